@@ -1,0 +1,77 @@
+"""From draws to bands, and from bands to quantiles."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .types import Bounds, as_axis, as_floats
+
+
+def critical_value(draws: Float[ArrayLike, "*batch B"], alpha: ArrayLike) -> Array:
+    """The ⌈(1 − α)(B + 1)⌉-th smallest draw: infinite when there are too few for α."""
+    values = jnp.asarray(draws)
+    count = values.shape[-1]
+    rank = jnp.ceil((1 - jnp.asarray(alpha)) * (count + 1) - 1e-3).astype(jnp.int32)
+    value = jnp.sort(values, axis=-1)[..., jnp.clip(rank, 1, count) - 1]
+    return jnp.where(rank > count, jnp.inf, value)
+
+
+def outer_band(estimate: ArrayLike, half_width: ArrayLike, axis: int = -1) -> Bounds:
+    """`estimate ± half_width` within [0, 1], made monotone along the thresholds' `axis`.
+
+    It holds every CDF that the raw band holds.
+    """
+    curve, width = as_floats(estimate, half_width)
+    lower, upper = jnp.clip(curve - width, 0, 1), jnp.clip(curve + width, 0, 1)
+    axis = range(lower.ndim)[axis]
+    return Bounds(jax.lax.cummax(lower, axis), jax.lax.cummin(upper, axis, reverse=True))
+
+
+def rearrange(estimate: ArrayLike, axis: int = -1) -> Array:
+    """Repair a one-step curve into a CDF by sorting it and keeping it within [0, 1]."""
+    return jnp.sort(jnp.clip(jnp.asarray(estimate), 0, 1), axis=axis)
+
+
+def reached(level: Array, like: Array) -> Array:
+    """`level`, less the rounding that a sum equal to it may carry."""
+    return level - 64 * jnp.finfo(like.dtype).eps
+
+
+def quantile_index(
+    curve: ArrayLike, taus: Float[ArrayLike, " T"], axis: int = -1
+) -> Int[Array, "..."]:
+    """Where the rearranged curve first reaches each τ; its length if it never does.
+
+    The τ axis takes the place of `axis`.
+    """
+    (values,) = as_floats(curve)
+    levels = reached(as_axis("taus", taus, values.dtype), values)
+    below = jnp.moveaxis(values, axis, -1)[..., None, :] < levels[:, None]
+    return jnp.moveaxis(below.sum(-1, dtype=jnp.int32), -1, axis)
+
+
+def quantile(
+    curve: ArrayLike,
+    thresholds: Float[ArrayLike, " Y"],
+    taus: Float[ArrayLike, " T"],
+    axis: int = -1,
+) -> Array:
+    """The first threshold at which the rearranged curve reaches each τ, or infinity.
+
+    >>> quantile([0.2, 0.5, 0.9], [10.0, 20.0, 30.0], [0.5, 0.6, 0.95]).tolist()
+    [20.0, 30.0, inf]
+    """
+    (cuts,) = as_floats(as_axis("thresholds", thresholds))
+    length = jnp.asarray(curve).shape[axis]
+    if length != cuts.size:
+        raise ValueError(f"the curve has {length} values on axis {axis} but {cuts.size} thresholds")
+    return jnp.append(cuts, jnp.inf)[quantile_index(curve, taus, axis)]
+
+
+def quantile_interval(
+    band: Bounds, thresholds: Float[ArrayLike, " Y"], taus: Float[ArrayLike, " T"], axis: int = -1
+) -> Bounds:
+    """Limits on the quantiles of every CDF in a monotone band, rounded outward."""
+    upper = quantile(band.lower, thresholds, taus, axis)
+    padded = jnp.append(-jnp.inf, jnp.asarray(thresholds, upper.dtype))
+    return Bounds(padded[quantile_index(band.upper, taus, axis)], upper)

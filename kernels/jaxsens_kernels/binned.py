@@ -1,0 +1,172 @@
+"""Sums of the score over a dense Γ×Λ grid, at a cost that does not grow with Λ.
+
+A term with p ≤ ½ is linear on the lower envelope, and one with p ≥ ½ on the upper, so
+each term is binned on one side only. There the outer layer is a hinge in q, the inner
+layer's value: a histogram of the terms over the hinges' knots gives every Λ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .envelopes import switch
+from .score import Terms
+
+_TABLE_BITS = 12
+
+
+class Knots(NamedTuple):
+    """What a Λ grid needs for binning, and for reading the bins back.
+
+    Attributes:
+        ordered: the knots in increasing order, then infinity.
+        table: for each slice of [½, 1], its first knot and the count before it, packed.
+        crowding: the most knots in any slice.
+        slope: the outer layer's slope in each bin, at each Λ.
+        offset: its intercept.
+    """
+
+    ordered: Float[Array, " L+1"]
+    table: Int[Array, " slices"]
+    crowding: Int[Array, ""]
+    slope: Float[Array, "L+1 L"]
+    offset: Float[Array, "L+1 L"]
+
+
+def _fixed_point(q: Array) -> tuple[Array, int]:
+    """Floats in [½, 1] are evenly spaced, so their bits are exact fixed-point numbers."""
+    info = jnp.finfo(q.dtype)
+    integer = jnp.dtype(f"int{info.bits}")
+    half = (info.maxexp - 2) << info.nmant
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(q), integer)
+    return jnp.clip(bits, half, half + (1 << info.nmant)) - half, info.nmant - _TABLE_BITS
+
+
+def make_knots(lams: Array) -> Knots:
+    """Prepare a Λ grid, in any order and with any spacing."""
+    knots = switch(jax.lax.stop_gradient(lams))
+    ordered = jnp.sort(knots)
+    position, shift = _fixed_point(ordered)
+    starts = jnp.arange((1 << _TABLE_BITS) + 2, dtype=position.dtype) << shift
+    before = jnp.sum(position < starts[:, None], axis=1, dtype=position.dtype)
+    inside = jnp.diff(before)
+    before, starts = before[:-1], starts[:-1]
+    # Adding q's position to an entry carries into the count exactly when q passes the knot.
+    last = starts + (1 << shift) - 1
+    knot = jnp.where(inside > 0, position[jnp.minimum(before, lams.size - 1)], last)
+    table = (before << shift) + (1 << shift) - 1 - knot
+    passed = jnp.concatenate([jnp.full(1, -jnp.inf, lams.dtype), ordered])[:, None] >= knots
+    return Knots(
+        jnp.concatenate([ordered, jnp.full(1, jnp.inf, lams.dtype)]),
+        table,
+        inside.max(),
+        jnp.where(passed, lams, 1 / lams),
+        jnp.where(passed, 1 - lams, 0),
+    )
+
+
+def _take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Binned(NamedTuple):
+    """Lists of terms after the inner layer, in the lower map's orientation on either side.
+
+    Attributes:
+        slot: position in a flat [list, side, Γ, bin] histogram.
+        value: the term's score under the inner layer alone.
+    """
+
+    slot: Int[Array, "t m G"]
+    value: Float[Array, "t m G"]
+
+
+def _orient(terms: Terms) -> tuple[Array, Array, Array, tuple[Array, ...], tuple[Array, ...]]:
+    """The binned side, p and 1 - p on it, and the score's coefficients in each of those."""
+    level, residual, surprise = (
+        jnp.zeros((), terms.p.dtype) if x is None else x for x in terms[2:]
+    )
+    upper = terms.p < 0.5
+    p = jnp.where(upper, 1 - terms.p, terms.p)
+    r = jnp.where(upper, terms.p, 1 - terms.p)
+    residual = jnp.where(upper, -residual, residual)
+
+    def first_piece(x: Array, residual: Array) -> tuple[Array, Array]:
+        scale = level * x + residual
+        return scale * terms.e + x * surprise, scale * (1 - terms.e) - x * surprise
+
+    return upper, p, r, first_piece(p, residual), first_piece(r, -residual)
+
+
+def linear_side(terms: Terms) -> Float[Array, "2 2 t m"]:
+    """Each term's inner score where it is not binned, as `[side, 0] + [side, 1] / Γ`."""
+    upper, _, _, _, tail = _orient(terms)
+    return jnp.stack([jnp.stack(tail) * upper, jnp.stack(tail) * ~upper])
+
+
+def with_bins(use: Callable[[Binned], Array], terms: Terms, gammas: Array, knots: Knots) -> Array:
+    """Apply the inner layer to [t, m] terms, find each one's bin, and hand them to `use`."""
+    e, level = terms.e, 0 if terms.level is None else terms.level
+    upper, p, r, head, tail = _orient(terms)
+    inverse, switches = 1 / gammas, switch(gammas)
+
+    def piecewise(p: Array, *coefficients: Array) -> Array:
+        a0, a1, b0, b1 = (c[..., None] for c in coefficients)
+        return jnp.where(p[..., None] <= switches, a0 + a1 * inverse, b0 - b1 * gammas)
+
+    def inner_layer() -> Array:
+        return jax.lax.stop_gradient(piecewise(p, p * e, p * (1 - e), 1 - r * e, r * (1 - e)))
+
+    def first_slot() -> Array:
+        group = 2 * jnp.arange(p.shape[0], dtype=jnp.int32)[:, None] + upper
+        row = group[..., None] * gammas.size + jnp.arange(gammas.size, dtype=jnp.int32)
+        return row * knots.ordered.size
+
+    position, shift = _fixed_point(inner_layer())
+    found = (_take(knots.table, (position >> shift).astype(jnp.int32)) + position) >> shift
+    value = piecewise(p, *head, level - tail[0], tail[1])
+    binned = Binned(first_slot() + found.astype(jnp.int32), value)
+
+    def crowded(binned: Binned) -> Array:
+        def pass_knot(_: Array, slot: Array) -> Array:
+            return slot + (inner_layer() > _take(knots.ordered, slot - first_slot()))
+
+        slot = jax.lax.fori_loop(1, knots.crowding, pass_knot, binned.slot)
+        return use(binned._replace(slot=slot))
+
+    # The branch also stops XLA from fusing the arithmetic above into the scatter's
+    # flattening, which would not vectorise and takes ten times as long.
+    return jax.lax.cond(knots.crowding > 1, crowded, use, binned)
+
+
+def histogram(slot: Array, values: Array, size: int) -> Array:
+    """Add `values` into `size` slots; axes of `values` beyond those of `slot` are kept."""
+    empty = jnp.zeros((size, *values.shape[slot.ndim :]), values.dtype)
+    return empty.at[slot].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def binned_sum(terms: Terms, gammas: Array, knots: Knots) -> Float[Array, "t 2 G L"]:
+    """The sum of each of t lists of terms, on both sides, over the whole grid."""
+    shape = (terms.p.shape[0], 2, gammas.size, knots.ordered.size)
+    level = None if terms.level is None else jnp.broadcast_to(terms.level, terms.p.shape)
+
+    def fill(binned: Binned) -> Array:
+        values = binned.value
+        if level is not None:
+            # A complex number carries both sums through one scatter.
+            values = jax.lax.complex(values, jnp.broadcast_to(level[..., None], values.shape))
+        return histogram(binned.slot, values, math.prod(shape)).reshape(shape)
+
+    sums, readout = with_bins(fill, terms, gammas, knots), knots.slope
+    if level is not None:
+        sums = jnp.concatenate([sums.real, sums.imag], axis=-1)
+        readout = jnp.concatenate([knots.slope, knots.offset])
+    linear = jnp.moveaxis(linear_side(terms).sum(-1), -1, 0)
+    lower = (linear[..., :1] + linear[..., 1:] / gammas)[..., None] * knots.slope[0]
+    lower += jnp.matmul(sums, readout, precision="highest")
+    total = 0 if level is None else level.sum(-1)[:, None, None, None]
+    return jnp.where(jnp.arange(2)[:, None, None] == 0, lower, total - lower)

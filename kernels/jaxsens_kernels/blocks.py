@@ -1,0 +1,55 @@
+"""Loops that keep memory bounded."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .score import Rows
+
+Carry = TypeVar("Carry")
+
+
+def _split(total: int, most: int) -> tuple[int, int]:
+    count = -(-total // max(most, 1))
+    return count, -(-total // count)
+
+
+def map_chunks(function: Callable[[Array], Any], total: int, most: int) -> Any:
+    """`function(arange(total))`, at most `most` indices at a time; results join on axis 0."""
+    count, size = _split(total, most)
+    # Repeating the last index keeps one shape, so the body compiles once.
+    index = jnp.minimum(jnp.arange(count * size, dtype=jnp.int32), total - 1)
+    if count == 1:
+        return function(index)
+    chunks = jax.lax.map(function, index.reshape(count, size))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], chunks)
+
+
+def fold_blocks(step: Callable[[Carry, Rows], Carry], start: Carry, rows: Rows, most: int) -> Carry:
+    """Fold `step` over equal blocks of at most `most` rows, without copying the sample."""
+    n = rows.cdf.shape[1]
+    count, size = _split(n, most)
+    if count == 1:
+        return step(start, rows)
+
+    def body(carry: Carry, first: Array) -> tuple[Carry, None]:
+        # The last block slides back to stay in range; rows seen before get no weight.
+        begin = jnp.minimum(first, n - size)
+        fresh = begin + jnp.arange(size) >= first
+
+        def cut(name: str, x: Array | None) -> Array | None:
+            if x is None:
+                return None
+            part = jax.lax.dynamic_slice_in_dim(x, begin, size, axis=min(x.ndim - 1, 1))
+            if name == "unit":
+                return jnp.where(fresh, part, x[first - (first > 0)])
+            weights = ("level", "outcome_weight", "treatment_weight")
+            return jnp.where(fresh, part, 0) if name in weights else part
+
+        block = rows._make(cut(name, x) for name, x in zip(rows._fields, rows, strict=True))
+        return step(carry, block), None
+
+    return jax.lax.scan(body, start, jnp.arange(0, n, size))[0]

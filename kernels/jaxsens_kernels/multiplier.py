@@ -1,0 +1,153 @@
+"""Influence values and Gaussian multiplier draws of them, in bounded memory."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .blocks import fold_blocks
+from .grid import one_step
+from .score import Rows, both_samples, side_score, threshold_terms
+from .types import Source, Target
+
+GROUP = 32  # Draws come in groups, so that a draw does not depend on how many are made.
+_BLOCK_VALUES = 1 << 22
+
+
+class Influence(NamedTuple):
+    """Each row's share of the estimate's error; the variance is their sum of squares."""
+
+    source: Float[Array, "2 2 Y n1"]
+    target: Float[Array, "2 2 Y n0"]
+
+
+class Columns(NamedTuple):
+    """A list of C points of the process on each (arm, side).
+
+    Attributes:
+        index: the threshold of each point.
+        centre: the estimate there.
+    """
+
+    index: Int[Array, "2 2 C"]
+    gamma: Float[Array, " C"]
+    lam: Float[Array, " C"]
+    centre: Float[Array, "2 2 C"]
+
+
+def column_influence(
+    rows: Rows, thresholds: Array, columns: Columns, product: bool = False
+) -> Float[Array, "2 2 C n"]:
+    """The rows' influence values at the listed points."""
+    cdf = rows.cdf.swapaxes(1, 2)
+
+    def one(arm: int, side: int) -> Array:
+        index = columns.index[arm, side]
+        p = cdf[arm].at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        terms = threshold_terms(rows, arm, p, thresholds[index, None])
+        score = side_score(terms, side, columns.gamma[:, None], columns.lam[:, None], product)
+        if rows.level is None:
+            return score
+        return score - columns.centre[arm, side, :, None] * rows.level
+
+    values = jnp.concatenate([one(arm, side) for arm in (0, 1) for side in (0, 1)])
+    return values.reshape(2, 2, -1, values.shape[-1])
+
+
+def all_thresholds(estimate: Float[Array, "2 2 Y P"], gamma: Array, lam: Array) -> Columns:
+    """Every threshold at each of P pairs, ordered (threshold, pair)."""
+    count, pairs = estimate.shape[2:]
+    index = jnp.broadcast_to(jnp.repeat(jnp.arange(count), pairs), (2, 2, count * pairs))
+    return Columns(index, jnp.tile(gamma, count), jnp.tile(lam, count), estimate.reshape(2, 2, -1))
+
+
+def multipliers(key: PRNGKeyArray, units: Array, groups: Array) -> Float[Array, "n draws"]:
+    """Standard normal draws that depend only on the key, the unit and the group."""
+
+    def one(unit: Array, group: Array) -> Array:
+        own = jax.random.fold_in(jax.random.fold_in(key, group), unit)
+        return jax.random.normal(own, (GROUP,), jnp.float32)
+
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(units, groups).reshape(units.size, -1)
+
+
+def with_units(rows: Rows) -> Rows:
+    """The rows, each its own unit unless they are clustered."""
+    if rows.unit is not None:
+        return rows
+    return rows._replace(unit=jnp.arange(rows.cdf.shape[1], dtype=jnp.int32))
+
+
+class _Sums(NamedTuple):
+    errors: Array
+    squares: Array
+    open_unit: Array
+    open_sum: Array
+
+
+def draw_errors(
+    key: PRNGKeyArray,
+    samples: Sequence[Rows],
+    values: Callable[[Rows], Array],
+    size: int,
+    draws: int,
+) -> tuple[Float[Array, "size draws"], Float[Array, " size"]]:
+    """Multiplier draws of `size` statistics, and their standard errors.
+
+    `values` maps a block of rows to its [size, rows] influence values. Rows of one unit
+    share a multiplier. Sums run in float32, far below the Monte Carlo error.
+    """
+    groups = jnp.arange(-(-draws // GROUP), dtype=jnp.int32)
+
+    def add(key: PRNGKeyArray, clustered: bool, sums: _Sums, block: Rows) -> _Sums:
+        phi = values(block).reshape(size, -1).astype(jnp.float32)
+        unit = jnp.asarray(block.unit, jnp.int32)
+        if draws:
+            noise = multipliers(key, unit, groups)[:, :draws]
+            sums = sums._replace(errors=sums.errors + jnp.matmul(phi, noise, precision="highest"))
+        if not clustered:
+            return sums._replace(squares=sums.squares + (phi * phi).sum(-1))
+        # A cluster may straddle blocks, so the last one stays open.
+        run = jnp.cumsum(jnp.diff(unit, prepend=sums.open_unit) != 0)
+        totals = jax.ops.segment_sum(phi.T, run, unit.size + 1).at[0].add(sums.open_sum)
+        closed = jnp.where(jnp.arange(unit.size + 1)[:, None] < run[-1], totals, 0)
+        squares = sums.squares + (closed * closed).sum(0)
+        return _Sums(sums.errors, squares, unit[-1], totals[run[-1]])
+
+    zero = jnp.zeros(size, jnp.float32)
+    errors, variance = jnp.zeros((size, draws), jnp.float32), zero
+    most = min(max(_BLOCK_VALUES // max(size, draws), 512), 4096)
+    for number, rows in enumerate(samples):
+        step = partial(add, jax.random.fold_in(key, number), rows.unit is not None)
+        start = _Sums(errors, variance, jnp.int32(-1), zero)
+        sums = fold_blocks(step, start, with_units(rows), most)
+        errors, variance = sums.errors, sums.squares + sums.open_sum**2
+    return errors, jnp.sqrt(variance)
+
+
+@partial(jax.jit, static_argnames="product")
+def influence(
+    source: Source,
+    target: Target,
+    thresholds: Float[ArrayLike, " Y"],
+    gamma: Float[ArrayLike, ""],
+    lam: Float[ArrayLike, ""],
+    known_propensity: bool = False,
+    *,
+    product: bool = False,
+) -> Influence:
+    """`source.weight · ζ` and `target.weight · (b − estimate)` at one (Γ, Λ).
+
+    Axes are (arm, side, threshold, row). The target's weights should sum to 1. When both
+    samples are the same rows, add the two parts before squaring.
+    """
+    if jnp.ndim(gamma) or jnp.ndim(lam):
+        raise ValueError("gamma and lam must be scalars here; use jax.vmap for several pairs")
+    study, population, cuts = both_samples(source, target, thresholds, known_propensity)
+    pair = [jnp.asarray(value, study.propensity.dtype)[None] for value in (gamma, lam)]
+    estimate = one_step(source, target, cuts, *pair, known_propensity, product=product)
+    columns = all_thresholds(estimate[..., 0], *pair)
+    return Influence(*(column_influence(r, cuts, columns, product) for r in (study, population)))

@@ -1,0 +1,103 @@
+"""The one-step score, in the form that all grid and bootstrap kernels share.
+
+Every row adds `level·G + residual·G_p + surprise·G_e` to the estimate. A target row has
+only the first term, a source row only the other two, and a row in both samples has all.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
+
+from .envelopes import nested_tangent, product_tangent
+from .types import Source, Target, as_axis, check_sample, float_type
+
+
+class Rows(NamedTuple):
+    """One sample. A field is None where its term is absent, which skips the work.
+
+    The dtype of `propensity` is the working dtype: `cdf` may be stored in a narrower one.
+
+    Attributes:
+        level: weight on the envelope.
+        outcome_weight: weight on the outcome's correction.
+        treatment_weight: weight on the propensity's correction.
+        unit: the independent draw (cluster) that the row belongs to, in increasing order.
+    """
+
+    cdf: Float[Array, "2 n Y"]
+    propensity: Float[Array, "2 n"]
+    level: Float[Array, " n"] | None = None
+    outcome_weight: Float[Array, " n"] | None = None
+    treatment_weight: Float[Array, " n"] | None = None
+    treatment: Shaped[Array, " n"] | None = None
+    outcome: Shaped[Array, " n"] | None = None
+    unit: Int[Array, " n"] | None = None
+
+
+class Terms(NamedTuple):
+    """The nuisances and the three coefficients of the score; they broadcast together."""
+
+    p: Array
+    e: Array
+    level: Array | None
+    residual: Array | None
+    surprise: Array | None
+
+
+def target_rows(target: Target, dtype: Any, thresholds: int | None = None) -> Rows:
+    """The checked rows of a `Target`."""
+    check_sample("target", target, thresholds)
+    return Rows(
+        jnp.asarray(target.cdf),
+        jnp.asarray(target.propensity, dtype),
+        level=jnp.asarray(target.weight, dtype),
+    )
+
+
+def both_samples(
+    source: Source, target: Target, thresholds: ArrayLike, known_propensity: Any
+) -> tuple[Rows, Rows, Array]:
+    """The checked rows of both samples, and the thresholds."""
+    cuts = as_axis("thresholds", thresholds)
+    check_sample("source", source, cuts.size)
+    dtype = float_type(source.cdf, source.propensity, target.cdf, target.propensity)
+    weight = jnp.asarray(source.weight, dtype)
+    rows = Rows(
+        jnp.asarray(source.cdf),
+        jnp.asarray(source.propensity, dtype),
+        outcome_weight=weight,
+        treatment_weight=jnp.where(known_propensity, 0, weight),
+        treatment=jnp.asarray(source.treatment),
+        outcome=jnp.asarray(source.outcome),
+    )
+    return rows, target_rows(target, dtype, cuts.size), cuts
+
+
+def arm_terms(rows: Rows, arm: Any, p: Array, below: Array | None) -> Terms:
+    """The terms of an arm (or a list of arms), given its CDF values and 1{Y ≤ y}, with rows on the last axis."""
+    e = rows.propensity[arm]
+    p = p.astype(e.dtype)
+    if rows.treatment is None or rows.outcome_weight is None or below is None:
+        return Terms(p, e, rows.level, None, None)
+    given = rows.treatment == jnp.asarray(arm)[..., None]
+    # Zero, not 0/0, where a row of the other arm has no chance of this one.
+    inverse = jnp.where(given, rows.outcome_weight / jnp.where(given, e, 1), 0)
+    surprise = None if rows.treatment_weight is None else rows.treatment_weight * (given - e)
+    return Terms(p, e, rows.level, inverse * (below - p), surprise)
+
+
+def threshold_terms(rows: Rows, arm: Any, p: Array, threshold: Array) -> Terms:
+    """`arm_terms` at a threshold, or at a column of them."""
+    return arm_terms(rows, arm, p, None if rows.outcome is None else rows.outcome <= threshold)
+
+
+def side_score(terms: Terms, side: int, gamma: Array, lam: Array, product: bool = False) -> Array:
+    """Each term's contribution to one envelope, by the direct formula."""
+    tangent = product_tangent if product else nested_tangent
+    value, by_cdf, by_propensity = tangent(1 - terms.p if side else terms.p, terms.e, gamma, lam)
+    if side:
+        value, by_propensity = 1 - value, -by_propensity
+    pairs = ((terms.level, value), (terms.residual, by_cdf), (terms.surprise, by_propensity))
+    first, *rest = (weight * factor for weight, factor in pairs if weight is not None)
+    return sum(rest, first)
