@@ -1,0 +1,74 @@
+"""Sharp bounds on transported treatment effects under confounding (Γ) and outcome shift (Λ).
+
+Names resolve on first use, so the kernels load JAX alone and `--help` loads neither.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import kernels, simulate
+    from .analysis import fit, from_nuisances, load
+    from .data.read import File
+    from .errors import AnalysisWarning, InputError
+    from .fitted import Fit
+    from .inference.calibration import Calibration
+    from .inference.diagnostics import Diagnostics
+    from .inference.frontier import Frontier
+    from .inference.results import Effects, Envelopes, Quantiles
+    from .nuisance.linear import Linear
+    from .nuisance.mlp import MLP
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AnalysisWarning",
+    "Calibration",
+    "Diagnostics",
+    "Effects",
+    "Envelopes",
+    "File",
+    "Fit",
+    "Frontier",
+    "InputError",
+    "Linear",
+    "MLP",
+    "Quantiles",
+    "fit",
+    "from_nuisances",
+    "kernels",
+    "load",
+    "simulate",
+]
+
+_HOMES = {
+    "fit": "analysis",
+    "from_nuisances": "analysis",
+    "load": "analysis",
+    "File": "data.read",
+    "AnalysisWarning": "errors",
+    "InputError": "errors",
+    "Fit": "fitted",
+    "Calibration": "inference.calibration",
+    "Diagnostics": "inference.diagnostics",
+    "Frontier": "inference.frontier",
+    "Effects": "inference.results",
+    "Envelopes": "inference.results",
+    "Quantiles": "inference.results",
+    "Linear": "nuisance.linear",
+    "MLP": "nuisance.mlp",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:  # Hidden from type checkers, so that they still catch a misspelt name.
+
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        if name in __all__:
+            return import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,7 +15,7 @@ from .types import Source, Target, as_axis, float_type
 
 Algorithm = Literal["auto", "direct", "binned"]
 
-_FEW_LAMS = 3
+_FEW_LAMS = 4
 _STEP = 1 << 17  # Values per step: few enough to stay in cache.
 
 

@@ -1,0 +1,76 @@
+"""A user's table, whose columns are found by name and whose errors name their place."""
+
+import difflib
+import unicodedata
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+
+
+def plain(name: Any) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns with what is needed to talk about them.
+
+    Attributes:
+        name: how messages refer to the table.
+        place: what the frame's index counts, such as "line".
+        header: all names in the file, of which the frame may hold only some.
+        labels: for Stata columns, each code's label.
+        notes: what the user should know about how it was read.
+    """
+
+    frame: pd.DataFrame
+    name: str
+    place: str = "row"
+    header: tuple[str, ...] = ()
+    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def _positions(self, name: Any) -> list[int]:
+        names = list(self.frame.columns)
+        exact = [k for k, column in enumerate(names) if column == name]
+        return exact or [k for k, column in enumerate(names) if plain(column) == plain(name)]
+
+    def has(self, name: Any) -> bool:
+        return bool(self._positions(name))
+
+    def position(self, name: Any) -> int:
+        """Where the one column of this name is."""
+        found = self._positions(name)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.name} has {len(found)} columns named {name!r}. Rename all but one."
+            )
+        if not found:
+            names = [str(column) for column in self.header or self.frame.columns]
+            close = difflib.get_close_matches(str(name), names, 1)
+            listed = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use one of {listed}."
+            raise InputError(f"{self.name} has no column {name!r}. {hint}")
+        return found[0]
+
+    def column(self, name: Any) -> pd.Series:
+        return self.frame.iloc[:, self.position(name)]
+
+    def labelled(self, name: Any) -> pd.Series:
+        """The column, as Stata's value labels if every value has one."""
+        values = self.column(name)
+        labels = self.labels.get(values.name, {})
+        return values.map(labels) if labels and values.dropna().isin(labels).all() else values
+
+    def first(self, name: Any, wrong: Any) -> str:
+        """Describe the first cell of a column that `wrong` marks."""
+        cells = self.column(name)[list(wrong)]
+        value = cells.iloc[:1].tolist()[0]
+        return f"Column {name!r} of {self.name} holds {value!r} at {self.place} {cells.index[0]}"
+
+    def rows(self, keep: Any, name: str | None = None) -> "Table":
+        return replace(self, frame=self.frame[list(keep)], name=name or self.name)

@@ -1,0 +1,1 @@
+"""Frames as text and as plots. Nothing here knows the statistics."""

@@ -1,0 +1,1 @@
+"""From nuisances to bounds, bands and frontiers."""

@@ -1,0 +1,1 @@
+"""Cross-fitting, and the learners for the conditional CDF, propensity and density ratio."""
