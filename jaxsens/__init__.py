@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import kernels, simulate
+    from . import datasets, kernels, simulate
     from .analysis import fit, from_nuisances, load
     from .data.read import File
     from .errors import AnalysisWarning, InputError
@@ -34,6 +34,7 @@ __all__ = [
     "Linear",
     "MLP",
     "Quantiles",
+    "datasets",
     "fit",
     "from_nuisances",
     "kernels",

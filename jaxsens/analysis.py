@@ -17,7 +17,7 @@ from .errors import AnalysisWarning, InputError, check_count, check_number, chec
 from .fitted import Fit
 from .inference.overlap import overlap_warnings
 from .inference.study import Study
-from .nuisance.crossfit import Nuisances, cross_fit
+from .nuisance.crossfit import MAX_RATIO, MIN_PROPENSITY, Nuisances, cross_fit
 from .nuisance.learners import make_plan, uses_cells
 from .runtime import make_key
 
@@ -55,8 +55,8 @@ def fit(
     source_label: Any = None,
     missing: str = "error",
     support: tuple[float | None, float | None] | None = None,
-    min_propensity: float = 0.01,
-    max_ratio: float = 100.0,
+    min_propensity: float = MIN_PROPENSITY,
+    max_ratio: float = MAX_RATIO,
 ) -> Fit:
     """Check the data and cross-fit the nuisances, once for every (Γ, Λ).
 

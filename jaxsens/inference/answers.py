@@ -57,7 +57,7 @@ class Question:
     band: str = "studentized"
     joint: bool = False
 
-    def options(self, bands: tuple[str, ...]) -> effects.Options:
+    def options(self, bands: tuple[str, ...] = BANDS) -> effects.Options:
         check_choice("band", self.band, bands)
         check_choice("method", self.method, METHODS)
         check_choice("relaxation", self.relaxation, ("nested", "product"))

@@ -47,7 +47,8 @@ class Margins(NamedTuple):
 
 
 @jax.jit
-def _around(bounds: Array, limits: Array) -> Interval:
+def around(bounds: Array, limits: Array) -> Interval:
+    """The limits, widened where needed to hold the bounds."""
     return Interval(
         bounds, jnp.stack([jnp.fmin(limits[0], bounds[0]), jnp.fmax(limits[1], bounds[1])])
     )
@@ -73,11 +74,11 @@ def qte(
         return Interval(bounds, studentized.effect_limits(*arguments, se, critical))
     if options.band == "uniform":
         limits = arm_quantiles(draws, *arguments, options).limits
-        return _around(bounds, _effect_range(limits[0], limits[1]))
+        return around(bounds, _effect_range(limits[0], limits[1]))
     count = draws.count if options.joint else 0
     se, scaled, _ = wald.draw(draws.key, *arguments, count, options.product)
     multiple = critical_values(scaled, query.alpha, True) if count else ndtri(1 - query.alpha / 2)
-    return _around(bounds, _widen(bounds, multiple * se))
+    return around(bounds, _widen(bounds, multiple * se))
 
 
 def arm_quantiles(
@@ -93,7 +94,7 @@ def arm_quantiles(
         statistics = uniform.draw(draws, *arguments, options.product)
         width = critical_values(statistics, query.alpha, options.joint)
         limits = uniform.quantile_limits(*arguments, width)
-    return _around(jnp.stack([fitted.quantiles] * 2), jnp.stack(limits))
+    return around(jnp.stack([fitted.quantiles] * 2), jnp.stack(limits))
 
 
 @jax.jit
@@ -101,7 +102,7 @@ def _cdf_band(fitted: Estimate, width: Array) -> Interval:
     repaired, origin = rearrange(fitted.curves, 2), rearrange(fitted.origin)[..., None]
     bounds = jnp.stack([jnp.minimum(repaired[:, 0], origin), jnp.maximum(repaired[:, 1], origin)])
     band = outer_band(fitted.curves, width, axis=2)
-    return _around(bounds, jnp.stack([band.lower[:, 0], band.upper[:, 1]]))
+    return around(bounds, jnp.stack([band.lower[:, 0], band.upper[:, 1]]))
 
 
 def cdf(

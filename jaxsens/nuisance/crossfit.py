@@ -14,6 +14,9 @@ from .folds import Learner, Outcome, Task, assign_folds, effective
 from .regression import mean
 
 
+MIN_PROPENSITY, MAX_RATIO = 0.01, 100.0  # Where estimates are clipped by default.
+
+
 @dataclass(frozen=True)
 class Plan:
     """How nuisances are fitted, in the full sample and in every resample."""
