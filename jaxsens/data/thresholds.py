@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compiling import compiled
+
 
 class Grid(NamedTuple):
     """Y thresholds, and the Y + 2 places where a curve can first reach a level.
@@ -19,6 +21,7 @@ class Grid(NamedTuple):
         ceiling: the greatest.
         edges: the thresholds, between the outcome's two extremes.
         blend: between two edges, the share of the CDF's rise that its mean has reached.
+        atom: between two edges, the largest share of the source on one repeated value.
     """
 
     thresholds: Array
@@ -26,6 +29,7 @@ class Grid(NamedTuple):
     ceiling: Array
     edges: Array
     blend: Array
+    atom: Array
 
 
 def choose_thresholds(outcome: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
@@ -51,7 +55,7 @@ def choose_thresholds(outcome: np.ndarray, weight: np.ndarray, count: int) -> np
     return np.asarray(values[chosen])
 
 
-@jax.jit
+@compiled()
 def make_grid(thresholds: Array, outcome: Array, weight: Array, support: Array) -> Grid:
     """The grid for the source's outcomes; `support` holds their declared limits, or ∓∞."""
     count = thresholds.size
@@ -71,10 +75,15 @@ def make_grid(thresholds: Array, outcome: Array, weight: Array, support: Array) 
     # A place whose outcomes all equal its threshold can hold no other quantile.
     exact = ((mass > 0) & (shortfall == 0))[:-1]
     floor = jnp.where(exact, thresholds, jnp.append(support[0], thresholds[:-1]))
+    ordered, sorted_weight, place = jax.lax.sort((outcome, weight, rank))
+    run = jnp.cumsum(jnp.diff(ordered, prepend=ordered[0]) > 0)
+    shares = jax.ops.segment_sum(sorted_weight, run, run.size)[run]
+    atom = jnp.zeros_like(mass).at[place].max(jnp.where(shares > sorted_weight, shares, 0))
     return Grid(
         thresholds,
         jnp.concatenate([support[:1], floor, thresholds[-1:]]),
         jnp.concatenate([thresholds[:1], thresholds, support[1:]]),
         edges,
         blend,
+        atom,
     )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsens_kernels import confounding_envelope
 
+from ..compiling import compiled
 from ..errors import check_choice
 from .overlap import balance, clipped_shares, effective_size, row_weights
 from .process import Process, Query, estimate
@@ -113,7 +114,7 @@ def _cdf_calibration(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["arm", "predicted", "observed", "share"])
 
 
-@jax.jit
+@compiled()
 def _switch_margins(
     process: Process, index: jax.Array, query: Query
 ) -> tuple[jax.Array, jax.Array]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsens_kernels import bootstrap_counts, critical_value, subsample_indices, subsample_scale
 
+from ..compiling import compiled
 from ..data.sample import Sample
 from ..data.thresholds import Grid
 from ..errors import InputError
@@ -71,7 +72,7 @@ def subsampling(sample: Sample, size: int | float | None) -> Scheme:
     return Scheme(units, tuple(int(s[-m:].sum()) for s, m in zip(sizes, units, strict=True)))
 
 
-@partial(jax.jit, static_argnames="scheme")
+@compiled("scheme")
 def resample(key: Array, sample: Sample, scheme: Scheme) -> Sample:
     """One resample. Shapes are fixed, so spare rows get no weight."""
     rows, units, weights = [], [], []
@@ -110,7 +111,7 @@ def _refit(
     return statistic(process, scheme.scale(sample), product, *arguments)
 
 
-@partial(jax.jit, static_argnames="recipe")
+@compiled("recipe")
 def _refit_batch(keys: Array, data: Any, arguments: Any, recipe: Any) -> Array:
     return jax.vmap(lambda key: _refit(key, data, arguments, recipe))(keys)
 
@@ -157,7 +158,7 @@ class Draws:
         return jnp.moveaxis(values.reshape(-1, *values.shape[2:])[: self.count], 0, -1)
 
 
-@jax.jit
+@compiled()
 def critical_values(statistics: Array, alpha: Array, joint: Any) -> Array:
     """[P] critical values from [P, draws] statistics: each pair's own, or one for all."""
     # A resample that gave no answer counts against the band, not for it.

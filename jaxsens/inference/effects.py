@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxsens_kernels import outer_band, rearrange
 
+from ..compiling import compiled
 from . import mean, studentized, uniform, wald
 from .draws import Draws, critical_values
 from .process import Estimate, Process, Query, effect_range, estimate, hull, margin, small_sample
@@ -46,7 +46,7 @@ class Margins(NamedTuple):
     alone: Array
 
 
-@jax.jit
+@compiled()
 def around(bounds: Array, limits: Array) -> Interval:
     """The limits, widened where needed to hold the bounds."""
     return Interval(
@@ -54,13 +54,13 @@ def around(bounds: Array, limits: Array) -> Interval:
     )
 
 
-@jax.jit
+@compiled()
 def _widen(bounds: Array, width: Array) -> Array:
     width = jnp.broadcast_to(jnp.where(jnp.isnan(width), jnp.inf, width), bounds.shape)
     return jnp.stack([bounds[0] - width[0], bounds[1] + width[1]])
 
 
-_hull, _margin, _effect_range = jax.jit(hull), jax.jit(margin), jax.jit(effect_range)
+_hull, _margin, _effect_range = compiled()(hull), compiled()(margin), compiled()(effect_range)
 
 
 def qte(
@@ -71,7 +71,7 @@ def qte(
     if options.band == "studentized":
         se, statistics = studentized.draw(draws, *arguments, options.product)
         critical = critical_values(statistics[:, studentized.OUTER], query.alpha, options.joint)
-        return Interval(bounds, studentized.effect_limits(*arguments, se, critical))
+        return Interval(bounds, studentized.effect_limits(*arguments, se, critical, False))
     if options.band == "uniform":
         limits = arm_quantiles(draws, *arguments, options).limits
         return around(bounds, _effect_range(limits[0], limits[1]))
@@ -97,7 +97,7 @@ def arm_quantiles(
     return around(jnp.stack([fitted.quantiles] * 2), jnp.stack(limits))
 
 
-@jax.jit
+@compiled()
 def _cdf_band(fitted: Estimate, width: Array) -> Interval:
     repaired, origin = rearrange(fitted.curves, 2), rearrange(fitted.origin)[..., None]
     bounds = jnp.stack([jnp.minimum(repaired[:, 0], origin), jnp.maximum(repaired[:, 1], origin)])
@@ -131,24 +131,26 @@ def ate(draws: Draws, process: Process, query: Query, options: Options) -> Inter
     raw, bounds = mean.estimate(process, query, options.product)
     if draws.scheme is None and not options.joint:
         draws = replace(draws, count=0)
-    se, errors = mean.draw(draws, process, raw, query, options.product)
+    se, skew, errors = mean.draw(draws, process, raw, query, options.product)
     multiple = _mean_multiple(draws, process, query, errors)
     if options.joint:
         outward = jnp.maximum(errors[0], -errors[1]) if draws.scheme is None else errors.max(0)
         joint = small_sample(critical_values(outward, query.alpha, True), process.freedom)
         multiple = jnp.maximum(multiple, joint)
-    return Interval(bounds, _widen(bounds, multiple * se))
+    return Interval(bounds, _widen(bounds, mean.reach(multiple, se, skew)))
 
 
 def ate_margins(draws: Draws, process: Process, query: Query, options: Options) -> Margins:
     """κ for the mean effect."""
     raw, bounds = mean.estimate(process, query, options.product)
-    se, errors = mean.draw(draws, process, raw, query, options.product)
+    se, skew, errors = mean.draw(draws, process, raw, query, options.product)
     alone = _mean_multiple(draws, process, query, errors)
     critical = critical_values(jnp.abs(errors).max(0), query.alpha, True)
     joint = jnp.maximum(small_sample(critical, process.freedom), alone)
     bounds = bounds[:, None]
-    widths = (0 * se, -joint * se, joint * se, alone * se)
+    widths = [0 * se] + [
+        mean.reach(c, se, skew, sign) for c, sign in ((joint, -1.0), (joint, 1.0), (alone, 1.0))
+    ]
     return Margins(bounds, *(_margin(_widen(bounds, w[:, None]), query.null) for w in widths))
 
 

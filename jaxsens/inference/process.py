@@ -1,6 +1,5 @@
 """The estimated CDF-bound process, and the quantile bounds read from it."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsens_kernels.bands import quantile_index
-from jaxsens_kernels.grid import sum_rows
+from jaxsens_kernels.grid import sum_samples
 from jaxsens_kernels.score import Rows
 
+from ..compiling import compiled
 from ..data.sample import Sample
 from ..data.thresholds import Grid
 from ..nuisance.crossfit import Nuisances
@@ -77,7 +77,7 @@ class Estimate(NamedTuple):
     quantiles: Array
 
 
-@partial(jax.jit, static_argnames="repeats")
+@compiled("repeats")
 def _weigh(
     sample: Sample, propensity: Array, ratio: Array, weighting: Weighting, repeats: int
 ) -> tuple[list[dict[str, Array | None]], Array, Array, Array]:
@@ -127,12 +127,11 @@ def small_sample(critical: Array, freedom: Array) -> Array:
     return widened * jnp.sqrt(1 + 1 / nu)
 
 
-@partial(jax.jit, static_argnames="product")
+@compiled("product", profile="scatter")
 def estimate(process: Process, query: Query, product: bool) -> Estimate:
     """Evaluate and invert the process."""
     cuts = process.grid.thresholds
-    first, *rest = (sum_rows(rows, cuts, *query.with_origin(), product) for rows in process.samples)
-    full = sum(rest, first)
+    full = sum_samples(process.samples, cuts, *query.with_origin(), product)
     curves, origin = full[..., :-1, :-1].reshape(2, 2, cuts.size, -1), full[:, 0, :, -1, -1]
     index = quantile_index(curves, query.taus, 2)
     middle = quantile_index(origin, query.taus)[..., None]

@@ -3,8 +3,9 @@
 If ψ(q) ≥ τ at the true quantile q, then the estimate there is at least τ − t·se, where t
 is that point's standardised shortfall. So q is no less than the first threshold at which
 the curve reaches τ − t·se, and likewise from above. An effect's limit needs one such
-statement in each arm. We bound √(t₁² + t₀²) and take the worst split between the arms.
-No density enters, so this holds at atoms.
+statement in each arm, and takes the worst (t₁, t₀) in a disc. Near an atom the radius
+bounds √(t₁² + t₀²), which needs no density. Elsewhere the limit fails only if one known
+combination of t₁ and t₀ passes the radius, so the radius need bound only that.
 """
 
 from functools import partial
@@ -20,8 +21,10 @@ from jaxsens_kernels.envelopes import tilt_limits
 from jaxsens_kernels.multiplier import Columns, all_thresholds, column_influence, draw_errors
 from jaxsens_kernels.supremum import HELD_VALUES
 
+from ..compiling import compiled
 from .draws import Draws
 from .process import Estimate, Process, Query, estimate, hull, least_difference, small_sample
+from .wald import local_shape
 
 # The statements that a statistic can cover: the hull from outside, from both sides, and
 # each arm's two quantile bounds from both sides.
@@ -29,6 +32,7 @@ OUTER, BOTH, ARMS = range(3)
 
 _FLOOR_ROWS = 2.0
 _TAIL_ROWS = 3.0
+_SMALL_ATOM = 0.25  # In standard errors; smaller ties count as continuous.
 _NO_NOISE = 1e-9
 
 
@@ -51,14 +55,26 @@ def _over_brackets(values: Array) -> Array:
     return jnp.maximum(*jnp.split(values, 2, axis=2))
 
 
-def _statistics(down: Array, up: Array) -> Array:
-    """[P, statement, ...] from [arm, side, T, P, ...] standardised errors in each direction."""
+def _statistics(z: Array, spread: Array, rough: Array) -> Array:
+    """[P, statement, draws] from standardised errors [arm, side, 2T, P, draws].
 
-    def ends(a: Array, b: Array) -> Array:
-        return jnp.maximum(a[1, 1] ** 2 + b[0, 0] ** 2, b[1, 0] ** 2 + a[0, 1] ** 2).max(0)
-
-    outer = jnp.sqrt(ends(down, up))
-    both = jnp.maximum(outer, jnp.sqrt(ends(up, down)))
+    Args:
+        spread: each quantile's standard error, where `rough` does not mark an atom near it.
+    """
+    down, up = (_over_brackets(jnp.maximum(sign * z, 0)) for sign in (-1, 1))
+    crossing, spread, rough = jnp.split(z, 2, axis=2)[1], spread[..., None], rough[..., None]
+    outward, inward = [], []
+    # At each end of the hull, the first quantile is a lower bound and the second an upper one.
+    for a, b in (((1, 1), (0, 0)), ((0, 1), (1, 0))):
+        length = jnp.hypot(spread[a], spread[b])
+        smooth = ~(rough[a] | rough[b]) & (length > 0)
+        line = (spread[b] / length).astype(z.dtype) * crossing[b] - (spread[a] / length).astype(
+            z.dtype
+        ) * crossing[a]
+        outward.append(jnp.where(smooth, line, jnp.sqrt(down[a] ** 2 + up[b] ** 2)))
+        inward.append(jnp.where(smooth, -line, jnp.sqrt(up[a] ** 2 + down[b] ** 2)))
+    outer = jnp.maximum(*outward).max(0)
+    both = jnp.maximum(outer, jnp.maximum(*inward).max(0))
     return jnp.stack([outer, both, jnp.maximum(down, up).max((0, 1, 2))], axis=1)
 
 
@@ -66,49 +82,58 @@ def _standardise(errors: Array, se: Array) -> Array:
     return errors * jnp.where(se > _NO_NOISE, 1 / se, 0)[:, None]
 
 
-@partial(jax.jit, static_argnames=("draws", "product"))
+@compiled("draws", "product", profile="large")
 def _multiply(
     key: Array, process: Process, fitted: Estimate, query: Query, draws: int, product: bool
-) -> tuple[Array, Array]:
+) -> tuple[tuple[Array, ...], Array]:
     cuts, (gamma, lam) = process.grid.thresholds, query.pairs()
     points = 2 * query.taus.size
+    sparsity, atom = local_shape(process, fitted, query.taus)
+    # With almost no rows beyond a threshold, the residuals understate the variance.
+    floor = _FLOOR_ROWS * _row_step(process, query.taus[:, None], gamma, lam) + _NO_NOISE
 
-    def some_pairs(pair: Array) -> tuple[Array, Array]:
+    def some_pairs(pair: Array) -> tuple[tuple[Array, ...], Array]:
         index = _brackets(fitted.index[..., pair], cuts.size)
         centre = jnp.take_along_axis(fitted.curves[..., pair], index, axis=2)
         at = jnp.tile(gamma[pair], points), jnp.tile(lam[pair], points)
         columns = Columns(index.reshape(2, 2, -1), *at, centre.reshape(2, 2, -1))
         values = partial(column_influence, thresholds=cuts, columns=columns, product=product)
-        errors, se = draw_errors(key, process.samples, values, index.size, draws)
+        errors, se, _ = draw_errors(key, process.samples, values, index.size, draws)
         z = _standardise(errors, se).reshape(*index.shape, draws)
-        down, up = (_over_brackets(jnp.maximum(sign * z, 0)) for sign in (-1, 1))
-        return jnp.moveaxis(_over_brackets(se.reshape(index.shape)), -1, 0), _statistics(down, up)
+        se = jnp.maximum(_over_brackets(se.reshape(index.shape)), floor[..., pair])
+        shape = sparsity[..., pair] * se, atom[..., pair] > _SMALL_ATOM * se
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (se, *shape)), _statistics(z, *shape)
 
     most = HELD_VALUES // (4 * points * max(draws, 1024))
-    se, statistics = map_chunks(some_pairs, gamma.size, most)
-    # With almost no rows beyond a threshold, the residuals understate the variance.
-    floor = _FLOOR_ROWS * _row_step(process, query.taus[:, None], gamma, lam)
-    return jnp.maximum(jnp.moveaxis(se, 0, -1), floor + _NO_NOISE), statistics
+    scales, statistics = map_chunks(some_pairs, gamma.size, most)
+    return tuple(jnp.moveaxis(x, 0, -1) for x in scales), statistics
 
 
 def _deviation(
-    drawn: Process, scale: float, product: bool, query: Query, fitted: Estimate, se: Array
+    drawn: Process,
+    scale: float,
+    product: bool,
+    query: Query,
+    fitted: Estimate,
+    se: Array,
+    *shape: Array,
 ) -> Array:
     index = _brackets(fitted.index, fitted.curves.shape[2])
     change = jnp.take_along_axis(estimate(drawn, query, product).curves - fitted.curves, index, 2)
-    # Sizes, not signs: a small refit's own bias must not be mistaken for the estimate's.
-    size = scale * _over_brackets(jnp.abs(change)) / se
-    return _statistics(size, size)
+    z = (scale * change / jnp.tile(se, (2, 1)))[..., None]
+    # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
+    return jnp.maximum(_statistics(z, *shape), _statistics(-z, *shape))[..., 0]
 
 
 def draw(
     draws: Draws, process: Process, fitted: Estimate, query: Query, product: bool
 ) -> tuple[Array, Array]:
     """Standard errors [arm, side, T, P], and draws of the statistics [P, statement, draws]."""
-    if draws.scheme is None:
-        return _multiply(draws.key, process, fitted, query, draws.count, product)
-    se, _ = _multiply(draws.key, process, fitted, query, 0, product)
-    return se, draws.refit(_deviation, product, query, fitted, se)
+    count = draws.count if draws.scheme is None else 0
+    scales, statistics = _multiply(draws.key, process, fitted, query, count, product)
+    if draws.scheme is not None:
+        statistics = draws.refit(_deviation, product, query, fitted, *scales)
+    return scales[0], statistics
 
 
 def _multiple(process: Process, query: Query, critical: Array) -> Array:
@@ -122,14 +147,14 @@ def _cautious(curves: Array) -> tuple[Array, Array]:
     return jax.lax.cummax(padded, 2), jax.lax.cummin(padded, 2, reverse=True)
 
 
-@partial(jax.jit, static_argnames="inward")
+@compiled()
 def effect_limits(
     process: Process,
     fitted: Estimate,
     query: Query,
     se: Array,
     critical: Array,
-    inward: bool = False,
+    inward: bool,
 ) -> Array:
     """Limits outside the hull's two ends, or inside them: [lower or upper, T, P]."""
     grid, radius = process.grid, _multiple(process, query, critical)
@@ -143,16 +168,13 @@ def effect_limits(
         values = least_difference(grid.floor, grid.ceiling[place])
         return jnp.where(spent <= radius, values, jnp.inf).min()
 
-    # Rows: the hull's lower end, then its upper end. The arm that moves down comes first.
-    down, up = ([1, 0], [1, 1]), ([0, 1], [0, 0])
-    if inward:
-        down, up = up, down
+    def ends(values: Array, down: bool) -> Array:
+        """The curve that moves down, or up, for the hull's lower end and for its upper end."""
+        return jnp.where(inward == down, values[:, 0], values[::-1, 1])
 
     def some_pairs(pair: Array) -> Array:
-        first, second = (
-            c[..., pair][tuple(map(jnp.array, at))] for c, at in ((early, down), (late, up))
-        )
-        errors = jnp.stack([se[..., pair][tuple(map(jnp.array, at))] for at in (down, up)], -1)
+        first, second = ends(early[..., pair], True), ends(late[..., pair], False)
+        errors = jnp.stack([ends(se[..., pair], down) for down in (True, False)], -1)
         by_tau = jax.vmap(least, (0, None, None, None, 0))
         by_end = jax.vmap(by_tau, (None, None, 0, 0, 0))
         return jax.vmap(by_end, (None, 0, 2, 2, 2))(query.taus, radius[pair], first, second, errors)
@@ -160,12 +182,12 @@ def effect_limits(
     most = (1 << 19) // (query.taus.size * grid.floor.size)
     lowest = jnp.moveaxis(map_chunks(some_pairs, radius.size, most), 0, -1)
     lower, upper = hull(fitted)
-    if inward:
-        return jnp.stack([jnp.maximum(-lowest[0], lower), jnp.minimum(lowest[1], upper)])
-    return jnp.stack([jnp.minimum(lowest[0], lower), jnp.maximum(-lowest[1], upper)]) + 0.0
+    inside = jnp.stack([jnp.maximum(-lowest[0], lower), jnp.minimum(lowest[1], upper)])
+    outside = jnp.stack([jnp.minimum(lowest[0], lower), jnp.maximum(-lowest[1], upper)])
+    return jnp.where(inward, inside, outside) + 0.0
 
 
-@jax.jit
+@compiled()
 def quantile_limits(
     process: Process, fitted: Estimate, query: Query, se: Array, critical: Array
 ) -> tuple[Array, Array]:
@@ -180,7 +202,7 @@ def quantile_limits(
     return process.grid.floor[low], process.grid.ceiling[high]
 
 
-@partial(jax.jit, static_argnames=("draws", "product"))
+@compiled("draws", "product", profile="large")
 def _multiply_curves(
     key: Array, process: Process, fitted: Estimate, query: Query, draws: int, product: bool
 ) -> tuple[Array, Array]:
@@ -189,7 +211,7 @@ def _multiply_curves(
     def some_pairs(pair: Array) -> tuple[Array, Array]:
         columns = all_thresholds(fitted.curves[..., pair], gamma[pair], lam[pair])
         values = partial(column_influence, thresholds=cuts, columns=columns, product=product)
-        errors, se = draw_errors(key, process.samples, values, columns.index.size, draws)
+        errors, se, _ = draw_errors(key, process.samples, values, columns.index.size, draws)
         z = _standardise(errors, se).reshape(2, 2, cuts.size, pair.size, draws)
         outward = jnp.maximum(z[:, 0], -z[:, 1]).max((0, 1))
         return jnp.moveaxis(se.reshape(z.shape[:-1]), -1, 0), outward
@@ -216,7 +238,7 @@ def draw_curves(
     return se, draws.refit(_curve_deviation, product, query, fitted.curves, se)
 
 
-@jax.jit
+@compiled()
 def half_width(process: Process, query: Query, se: Array, critical: Array) -> Array:
     """The band's distance from the curves."""
     return _multiple(process, query, critical) * se

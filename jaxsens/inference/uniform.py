@@ -1,19 +1,17 @@
 """The paper's band: one half-width for every arm, side and threshold."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsens_kernels.bands import outer_band, quantile_index
 from jaxsens_kernels.supremum import largest_errors
 
+from ..compiling import compiled
 from .draws import Draws
 from .process import Estimate, Process, Query, estimate
 
 
-@partial(jax.jit, static_argnames=("draws", "product"))
+@compiled("draws", "product", profile="scatter")
 def _multiply(
     key: Array, process: Process, curves: Array, query: Query, draws: int, product: bool
 ) -> Array:
@@ -36,7 +34,7 @@ def draw(draws: Draws, process: Process, fitted: Estimate, query: Query, product
     return draws.refit(_deviation, product, query, fitted.curves)
 
 
-@jax.jit
+@compiled()
 def quantile_limits(
     process: Process, fitted: Estimate, query: Query, half_width: Array
 ) -> tuple[Array, Array]:

@@ -1,8 +1,5 @@
 """Quantile influence functions. They assume a positive density, so they fail at atoms."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +9,7 @@ from jaxsens_kernels.multiplier import Columns, column_influence, draw_errors
 from jaxsens_kernels.score import Rows
 from jaxsens_kernels.supremum import HELD_VALUES
 
+from ..compiling import compiled
 from .process import Estimate, Process, Query, hull
 
 
@@ -23,7 +21,20 @@ def window(process: Process, taus: Array) -> Array:
     )
 
 
-@partial(jax.jit, static_argnames=("draws", "product"))
+def local_shape(process: Process, fitted: Estimate, taus: Array) -> tuple[Array, Array]:
+    """Around each quantile bound, one over the density and the largest atom: [arm, side, T, P]."""
+    grid, step = process.grid, window(process, taus)
+    last = grid.thresholds.size - 1
+    above, below = (
+        jnp.minimum(quantile_index(fitted.curves, taus + s, 2), last) for s in (step, -step)
+    )
+    place = jnp.arange(last + 1)
+    near = (below[..., None] <= place) & (place <= above[..., None])
+    sparsity = (grid.thresholds[above] - grid.thresholds[below]) / (2 * step[:, None])
+    return sparsity, jnp.where(near, grid.atom[:-1], 0).max(-1)
+
+
+@compiled("draws", "product", profile="large")
 def draw(
     key: Array, process: Process, fitted: Estimate, query: Query, draws: int, product: bool
 ) -> tuple[Array, Array, Array]:
@@ -32,12 +43,7 @@ def draw(
     The first is over both ends, in standard errors; the second is of κ, in outcome units.
     """
     cuts, (gamma, lam), taus = process.grid.thresholds, query.pairs(), query.taus
-    step = window(process, taus)
-    above, below = (
-        cuts[jnp.minimum(quantile_index(fitted.curves, level, 2), cuts.size - 1)]
-        for level in (taus + step, taus - step)
-    )
-    sparsity = (above - below) / (2 * step[:, None])
+    sparsity = local_shape(process, fitted, taus)[0]
     lower, upper = hull(fitted)
     upper_binds = upper - query.null < query.null - lower
 
@@ -53,7 +59,7 @@ def draw(
             )
             return q[1, ::-1] - q[0]
 
-        errors, se = draw_errors(key, process.samples, values, index.size // 2, draws)
+        errors, se, _ = draw_errors(key, process.samples, values, index.size // 2, draws)
         shape = (2, taus.size, pair.size)
         errors, se = jnp.abs(errors).reshape(*shape, draws), se.reshape(shape)
         scaled = errors / jnp.where(se > 0, se, 1)[..., None]

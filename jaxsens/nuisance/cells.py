@@ -1,12 +1,11 @@
 """Empirical estimates within each combination of discrete covariates."""
 
 from dataclasses import dataclass
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..compiling import compiled
 from .folds import Outcome, Task
 
 
@@ -42,12 +41,12 @@ def cell_cdfs(counts: Array) -> Array:
 class Cells:
     """The `cells` learner. It alone allows `folds=1`, which turns cross-fitting off."""
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled("self")
     def probability(self, key: Array, task: Task, label: Array) -> Array:
         counts = _training_counts(task, label.astype(jnp.int32), shape=(2,))
         return cell_shares(counts)[task.fold, task.cell]
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled("self")
     def cdf(self, key: Array, task: Task, outcome: Outcome) -> Array:
         shape = (2, outcome.cuts.size + 1)
         counts = _training_counts(task, outcome.treatment, outcome.rank, shape=shape)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..compiling import compiled
 from ..data.sample import Sample
 from ..runtime import track
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .regression import mean
-
 
 MIN_PROPENSITY, MAX_RATIO = 0.01, 100.0  # Where estimates are clipped by default.
 
@@ -57,7 +57,7 @@ class Tasks(NamedTuple):
     keys: tuple[Array, ...]
 
 
-@partial(jax.jit, static_argnames="folds")
+@compiled("folds")
 def make_tasks(key: Array, repeat: int, sample: Sample, thresholds: Array, folds: int) -> Tasks:
     """Split the sample into folds and put the outcome on the learners' scales."""
     fold_key, *keys = jax.random.split(jax.random.fold_in(key, repeat), 4)
@@ -98,7 +98,7 @@ def _fit_cdf(learner: Learner, tasks: Tasks) -> Array:
     return _close(learner.cdf(key, task, outcome), outcome.cuts)
 
 
-@jax.jit
+@compiled()
 def _odds_to_ratio(probability: Array, tasks: Tasks) -> Array:
     task = tasks.pooled
     weights = jax.vmap(task.training_weight)(jnp.arange(task.folds))

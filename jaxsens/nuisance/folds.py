@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..compiling import compiled
 from ..data.sample import Sample
 
 _HOLDOUT_EVERY = 5
@@ -84,7 +84,7 @@ def effective(weight: Array) -> Array:
     return weight * weight.sum() / jnp.maximum((weight * weight).sum(), 1e-30)
 
 
-@partial(jax.jit, static_argnames="folds")
+@compiled("folds")
 def assign_folds(key: Array, sample: Sample, folds: int) -> tuple[Array, Array]:
     """Each row's fold and holdout flag, balanced within sample and arm."""
     positions = []

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..compiling import compiled
 from .folds import Outcome, Task
 from .regression import logistic, mean, ridge, spread
 
 _BINS = 1024
-_REACH = 6.0
 
 
 def _position(residual: Array) -> Array:
     """Residuals on a table's axis: fine near zero, and wide enough for heavy tails."""
-    return jnp.clip((jnp.arcsinh(residual) / _REACH + 1) * (_BINS / 2), 0, _BINS - 1e-2)
+    return jnp.minimum(
+        (1 + jnp.sign(residual) * (1 - 2 / (2 + jnp.abs(residual)))) * (_BINS / 2), _BINS - 1e-2
+    )
 
 
 def residual_table(residual: Array, weight: Array) -> Array:
@@ -58,7 +59,9 @@ def read_tables(tables: Array, which: Array, residual: Array) -> Array:
     position = _position(residual)
     index = position.astype(jnp.int32)
     flat = index + which.astype(jnp.int32) * (_BINS + 1)
-    left, right = tables.ravel()[flat], tables.ravel()[flat + 1]
+    left, right = (
+        tables.ravel().at[flat + k].get(mode="clip", wrap_negative_indices=False) for k in (0, 1)
+    )
     return jnp.minimum(left + (position - index) * (right - left), right)
 
 
@@ -83,13 +86,13 @@ class Linear:
     def _features(self, task: Task) -> Array:
         return task.x if self.basis is None else self.basis(task.x).astype(jnp.float32)
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled("self")
     def probability(self, key: Array, task: Task, label: Array) -> Array:
         x = self._features(task)
         odds = task.each_fold(key, lambda _, w: logistic(x, label, w.astype(x.dtype)))
         return jax.nn.sigmoid(task.own_fold(odds))
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled("self")
     def cdf(self, key: Array, task: Task, outcome: Outcome) -> Array:
         x = self._features(task)
         fits = task.each_fold(key, lambda _, weight: fit_location_scale(x, outcome, weight))

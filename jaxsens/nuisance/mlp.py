@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
-from jax.scipy.stats import norm
 
+from ..compiling import compiled
 from ..errors import InputError, check_count, check_share
 from .folds import Outcome, Task
 from .linear import LocationScale, fit_location_scale, location_scale_cdf, read_tables
@@ -23,6 +22,11 @@ _FAR = 6.0
 
 def _normal_cdf(z: Array) -> Array:
     return 0.5 + 0.5 * jax.lax.erf(z * 0.5**0.5)
+
+
+def _normal_quantile(share: Array) -> Array:
+    # Coarser in the far tails than ndtri, and a fraction of its compile time.
+    return 2**0.5 * jax.lax.erf_inv((2 * share - 1).astype(jnp.float32))
 
 
 def _probit(head: Array, score: Array) -> Array:
@@ -50,12 +54,14 @@ def _normal_scores(outcome: Outcome, weight: Array) -> tuple[Array, Array, Array
     total = jnp.cumsum(mass.at[outcome.treatment, outcome.rank].add(weight), axis=1)
     rows = jnp.maximum(total[:, -1:], 1e-12)
     share = jnp.pad(total / rows, ((0, 0), (1, 0)))
-    scores = jnp.clip(ndtri(jnp.clip(share, 0, 1)), -_FAR, _FAR)
-    middle = -jnp.diff(norm.pdf(scores)) / jnp.maximum(jnp.diff(share), 1e-9)
+    scores = jnp.clip(_normal_quantile(jnp.clip(share, 0, 1)), -_FAR, _FAR)
+    middle = -jnp.diff(jnp.exp(-(scores**2) / 2) / (2 * jnp.pi) ** 0.5) / jnp.maximum(
+        jnp.diff(share), 1e-9
+    )
     ends = scores[outcome.treatment[:, None], outcome.rank[:, None] + jnp.arange(2)]
     edge = 0.5 / (rows + 1)
     parts = (
-        ndtri(jnp.clip(share[:, 1:-1], edge, 1 - edge)),
+        _normal_quantile(jnp.clip(share[:, 1:-1], edge, 1 - edge)),
         ends,
         middle[outcome.treatment, outcome.rank],
     )
@@ -70,7 +76,7 @@ def _match_marginals(heads: Array, thresholds: Array, treatment: Array, weight: 
 
     def one_arm(arm: Array, scores: Array) -> Array:
         share = mean(below, jnp.where(treatment == arm, weight, 0))
-        implied = jax.lax.cummax(ndtri(jnp.clip(share, 1e-6, 1 - 1e-6))) + 1e-4 * points
+        implied = jax.lax.cummax(_normal_quantile(jnp.clip(share, 1e-6, 1 - 1e-6))) + 1e-4 * points
         return jnp.interp(scores, implied, points)
 
     return jax.lax.cummax(jax.vmap(one_arm)(jnp.arange(2), thresholds), 1)
@@ -143,7 +149,7 @@ class MLP:
         settings = self.learning_rate, self.max_steps
         return fit_correction(key, network, task, outputs, loss, weight, *settings)
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled("self")
     def probability(self, key: Array, task: Task, label: Array) -> Array:
         sign = jnp.where(label, -1, 1).astype(jnp.float32)
 
@@ -157,7 +163,7 @@ class MLP:
 
         return jax.nn.sigmoid(task.own_fold(task.each_fold(key, one_fold)))
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled("self")
     def cdf(self, key: Array, task: Task, outcome: Outcome) -> Array:
         # Bends in the shape are rarely needed, so they move more slowly than the rest.
         pace = jnp.where(jnp.arange(_HEAD) < 1, 1, 0.3).astype(jnp.float32)

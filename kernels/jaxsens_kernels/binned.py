@@ -7,7 +7,7 @@ layer's value: a histogram of the terms over the hinges' knots gives every Λ.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from .envelopes import switch
 from .score import Terms
+
+Sums = TypeVar("Sums")
 
 _TABLE_BITS = 12
 
@@ -108,7 +110,7 @@ def linear_side(terms: Terms) -> Float[Array, "2 2 t m"]:
     return jnp.stack([jnp.stack(tail) * upper, jnp.stack(tail) * ~upper])
 
 
-def with_bins(use: Callable[[Binned], Array], terms: Terms, gammas: Array, knots: Knots) -> Array:
+def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots: Knots) -> Sums:
     """Apply the inner layer to [t, m] terms, find each one's bin, and hand them to `use`."""
     e, level = terms.e, 0 if terms.level is None else terms.level
     upper, p, r, head, tail = _orient(terms)
@@ -131,7 +133,7 @@ def with_bins(use: Callable[[Binned], Array], terms: Terms, gammas: Array, knots
     value = piecewise(p, *head, level - tail[0], tail[1])
     binned = Binned(first_slot() + found.astype(jnp.int32), value)
 
-    def crowded(binned: Binned) -> Array:
+    def crowded(binned: Binned) -> Sums:
         def pass_knot(_: Array, slot: Array) -> Array:
             return slot + (inner_layer() > _take(knots.ordered, slot - first_slot()))
 
@@ -149,24 +151,30 @@ def histogram(slot: Array, values: Array, size: int) -> Array:
     return empty.at[slot].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def binned_sum(terms: Terms, gammas: Array, knots: Knots) -> Float[Array, "t 2 G L"]:
-    """The sum of each of t lists of terms, on both sides, over the whole grid."""
+def bin_sums(terms: Terms, gammas: Array, knots: Knots) -> dict[str, Array]:
+    """Sums over each of t lists of terms; those of several blocks or samples add up."""
     shape = (terms.p.shape[0], 2, gammas.size, knots.ordered.size)
     level = None if terms.level is None else jnp.broadcast_to(terms.level, terms.p.shape)
 
-    def fill(binned: Binned) -> Array:
-        values = binned.value
+    def fill(binned: Binned) -> dict[str, Array]:
+        values = {"value": binned.value}
         if level is not None:
-            # A complex number carries both sums through one scatter.
-            values = jax.lax.complex(values, jnp.broadcast_to(level[..., None], values.shape))
-        return histogram(binned.slot, values, math.prod(shape)).reshape(shape)
+            values["level"] = jnp.broadcast_to(level[..., None], binned.value.shape)
+        size = math.prod(shape)
+        return {name: histogram(binned.slot, v, size).reshape(shape) for name, v in values.items()}
 
-    sums, readout = with_bins(fill, terms, gammas, knots), knots.slope
-    if level is not None:
-        sums = jnp.concatenate([sums.real, sums.imag], axis=-1)
+    sums = with_bins(fill, terms, gammas, knots) | {"linear": linear_side(terms).sum(-1)}
+    return sums if level is None else sums | {"total": level.sum(-1)}
+
+
+def read_bins(sums: dict[str, Array], gammas: Array, knots: Knots) -> Float[Array, "t 2 G L"]:
+    """From `bin_sums` to both sides over the whole grid."""
+    bins, readout, total = sums["value"], knots.slope, jnp.zeros((), gammas.dtype)
+    if "level" in sums:
+        bins = jnp.concatenate([bins, sums["level"]], axis=-1)
         readout = jnp.concatenate([knots.slope, knots.offset])
-    linear = jnp.moveaxis(linear_side(terms).sum(-1), -1, 0)
+        total = sums["total"][:, None, None, None]
+    linear = jnp.moveaxis(sums["linear"], -1, 0)
     lower = (linear[..., :1] + linear[..., 1:] / gammas)[..., None] * knots.slope[0]
-    lower += jnp.matmul(sums, readout, precision="highest")
-    total = 0 if level is None else level.sum(-1)[:, None, None, None]
+    lower += jnp.matmul(bins, readout, precision="highest")
     return jnp.where(jnp.arange(2)[:, None, None] == 0, lower, total - lower)

@@ -12,14 +12,15 @@ from .score import Rows
 Carry = TypeVar("Carry")
 
 
-def _split(total: int, most: int) -> tuple[int, int]:
+def split(total: int, most: int) -> tuple[int, int]:
+    """The number and size of the fewest equal chunks of at most `most` that cover `total`."""
     count = -(-total // max(most, 1))
     return count, -(-total // count)
 
 
 def map_chunks(function: Callable[[Array], Any], total: int, most: int) -> Any:
     """`function(arange(total))`, at most `most` indices at a time; results join on axis 0."""
-    count, size = _split(total, most)
+    count, size = split(total, most)
     # Repeating the last index keeps one shape, so the body compiles once.
     index = jnp.minimum(jnp.arange(count * size, dtype=jnp.int32), total - 1)
     if count == 1:
@@ -31,7 +32,7 @@ def map_chunks(function: Callable[[Array], Any], total: int, most: int) -> Any:
 def fold_blocks(step: Callable[[Carry, Rows], Carry], start: Carry, rows: Rows, most: int) -> Carry:
     """Fold `step` over equal blocks of at most `most` rows, without copying the sample."""
     n = rows.cdf.shape[1]
-    count, size = _split(n, most)
+    count, size = split(n, most)
     if count == 1:
         return step(start, rows)
 
@@ -53,3 +54,13 @@ def fold_blocks(step: Callable[[Carry, Rows], Carry], start: Carry, rows: Rows, 
         return step(carry, block), None
 
     return jax.lax.scan(body, start, jnp.arange(0, n, size))[0]
+
+
+def sum_blocks(function: Callable[[Rows], Carry], rows: Rows, most: int) -> Carry:
+    """The sum of `function` over blocks of rows; its result's shape must not depend on theirs."""
+    if rows.cdf.shape[1] <= most:
+        return function(rows)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, rows))
+    return fold_blocks(
+        lambda total, block: jax.tree.map(jnp.add, total, function(block)), zero, rows, most
+    )

@@ -1,22 +1,23 @@
 """The CDF-bound process over (arm, side, threshold, Γ, Λ)."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Literal
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .binned import binned_sum, make_knots
-from .blocks import fold_blocks, map_chunks
+from .binned import bin_sums, make_knots, read_bins
+from .blocks import fold_blocks, split, sum_blocks
 from .score import Rows, Terms, both_samples, side_score, target_rows, threshold_terms
 from .types import Source, Target, as_axis, float_type
 
 Algorithm = Literal["auto", "direct", "binned"]
 
 _FEW_LAMS = 4
-_STEP = 1 << 17  # Values per step: few enough to stay in cache.
+_TOTALS = 1 << 16
+_STEP = 1 << 18  # Values per step: few enough to stay in cache.
 
 
 def use_bins(algorithm: Algorithm, lams: Array, product: bool) -> bool:
@@ -29,49 +30,98 @@ def use_bins(algorithm: Algorithm, lams: Array, product: bool) -> bool:
     return algorithm == "binned" or (algorithm == "auto" and possible and lams.size > _FEW_LAMS)
 
 
-def term_summer(
-    gammas: Array, lams: Array, product: bool, algorithm: Algorithm = "auto"
-) -> tuple[Callable[[Terms], Array], int]:
-    """A function from [t, m] terms to [t, 2, G, L] sums, and how many terms to give it."""
-    if use_bins(algorithm, lams, product):
-        return partial(binned_sum, gammas=gammas, knots=make_knots(lams)), _STEP // gammas.size
+class Summer(NamedTuple):
+    """Sums lists of terms over the grid in two stages, so that blocks add up in between.
 
-    def direct(terms: Terms) -> Array:
+    Attributes:
+        gather: from [t, m] terms to partial sums.
+        finish: from partial sums to [t, 2, G, L].
+        capacity: how many terms to give it at once.
+    """
+
+    gather: Callable[[Terms], dict[str, Array]]
+    finish: Callable[[dict[str, Array]], Array]
+    capacity: int
+
+
+def make_summer(gammas: Array, lams: Array, product: bool, algorithm: Algorithm = "auto") -> Summer:
+    """The binned or the direct way to sum."""
+    if use_bins(algorithm, lams, product):
+        knots = make_knots(lams)
+        gather = partial(bin_sums, gammas=gammas, knots=knots)
+        return Summer(gather, partial(read_bins, gammas=gammas, knots=knots), _STEP // gammas.size)
+
+    def direct(terms: Terms) -> dict[str, Array]:
         spread = jax.tree.map(lambda x: x[..., None, None, :], terms)
         gamma, lam = gammas[:, None, None], lams[:, None]
-        return jnp.stack([side_score(spread, s, gamma, lam, product).sum(-1) for s in (0, 1)], 1)
+        sides = [side_score(spread, side, gamma, lam, product).sum(-1) for side in (0, 1)]
+        return {"value": jnp.stack(sides, 1)}
 
-    return direct, _STEP // (gammas.size * lams.size)
+    return Summer(direct, lambda sums: sums["value"], _STEP // (gammas.size * lams.size))
 
 
-def sum_rows(
-    rows: Rows,
+def _add(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    return first | {name: first[name] + x if name in first else x for name, x in second.items()}
+
+
+def _sum_directly(
+    rows: Rows, thresholds: Array, gammas: Array, lams: Array, product: bool
+) -> Array:
+    """Adds each block into running totals elementwise, which is faster than reducing it."""
+    most = _TOTALS // (4 * thresholds.size * gammas.size * lams.size)
+    gamma, lam = gammas.reshape(-1, 1, 1, 1, 1, 1), lams.reshape(-1, 1, 1, 1, 1)
+
+    def add(total: Array, block: Rows) -> Array:
+        arms = jnp.arange(2)[:, None]
+        terms = threshold_terms(block, arms, block.cdf.swapaxes(1, 2), thresholds[:, None])
+        # Thresholds go last, as they are stored, so that the loop over them vectorises.
+        terms = jax.tree.map(lambda x: jnp.atleast_2d(x).swapaxes(-1, -2), terms)
+        return total + side_score(terms, jnp.arange(2).reshape(2, 1, 1, 1), gamma, lam, product)
+
+    shape = (gammas.size, lams.size, 2, 2, split(rows.cdf.shape[1], most)[1], thresholds.size)
+    return (
+        fold_blocks(add, jnp.zeros(shape, gammas.dtype), rows, most).sum(4).transpose(3, 2, 4, 0, 1)
+    )
+
+
+def sum_samples(
+    samples: Sequence[Rows],
     thresholds: Array,
     gammas: Array,
     lams: Array,
     product: bool = False,
     algorithm: Algorithm = "auto",
 ) -> Float[Array, "2 2 Y G L"]:
-    """One sample's part of the estimate."""
-    summer, capacity = term_summer(gammas, lams, product, algorithm)
-    count = thresholds.size
+    """The estimate, a few thresholds and a block of rows at a time."""
+    if not use_bins(algorithm, lams, product):
+        return reduce(
+            jnp.add, (_sum_directly(r, thresholds, gammas, lams, product) for r in samples)
+        )
+    summer, count = make_summer(gammas, lams, product, algorithm), thresholds.size
+    most = min(max(summer.capacity // 2, 512), 2048)
+    widest = min(max(rows.cdf.shape[1] for rows in samples), most)
+    steps, width = split(
+        count, min(summer.capacity // (2 * widest), _STEP // (gammas.size * lams.size))
+    )
+    arm = jnp.repeat(jnp.arange(2), width)
 
-    def block_sum(block: Rows) -> Array:
-        columns = block.cdf.swapaxes(1, 2).reshape(2 * count, -1)
+    def fill(result: Array, step: Array) -> tuple[Array, None]:
+        first = jnp.minimum(step * width, count - width)
+        cuts = jnp.tile(jax.lax.dynamic_slice_in_dim(thresholds, first, width), 2)[:, None]
 
-        def some_columns(index: Array) -> Array:
-            cuts = thresholds[index % count, None]
-            return summer(threshold_terms(block, index // count, columns[index], cuts))
+        def gather(block: Rows) -> dict[str, Array]:
+            p = block.cdf.swapaxes(1, 2).reshape(2 * width, -1)
+            return summer.gather(threshold_terms(block, arm, p, cuts))
 
-        return map_chunks(some_columns, 2 * count, capacity // columns.shape[1])
+        narrow = (
+            r._replace(cdf=jax.lax.dynamic_slice_in_dim(r.cdf, first, width, 2)) for r in samples
+        )
+        sums = summer.finish(reduce(_add, (sum_blocks(gather, rows, most) for rows in narrow)))
+        sums = sums.reshape(2, width, *sums.shape[1:]).swapaxes(1, 2)
+        return jax.lax.dynamic_update_slice_in_dim(result, sums, first, 2), None
 
-    most = min(max(capacity, 512), 2048)
-    if rows.cdf.shape[1] <= most:
-        total = block_sum(rows)
-    else:
-        zero = jnp.zeros((2 * count, 2, gammas.size, lams.size), gammas.dtype)
-        total = fold_blocks(lambda total, block: total + block_sum(block), zero, rows, most)
-    return total.reshape(2, count, *total.shape[1:]).swapaxes(1, 2)
+    empty = jnp.zeros((2, 2, count, gammas.size, lams.size), gammas.dtype)
+    return jax.lax.scan(fill, empty, jnp.arange(steps))[0]
 
 
 @partial(jax.jit, static_argnames=("product", "algorithm"))
@@ -90,7 +140,7 @@ def plug_in(
     dtype = float_type(target.cdf, target.propensity)
     rows = target_rows(target, dtype)
     grid = as_axis("gammas", gammas, dtype), as_axis("lams", lams, dtype)
-    return sum_rows(rows, jnp.arange(rows.cdf.shape[2]), *grid, product, algorithm)
+    return sum_samples([rows], jnp.arange(rows.cdf.shape[2]), *grid, product, algorithm)
 
 
 @partial(jax.jit, static_argnames=("product", "algorithm"))
@@ -122,6 +172,4 @@ def one_step(
     study, population, cuts = both_samples(source, target, thresholds, known_propensity)
     dtype = study.propensity.dtype
     grid = cuts, as_axis("gammas", gammas, dtype), as_axis("lams", lams, dtype)
-    return sum_rows(study, *grid, product, algorithm) + sum_rows(
-        population, *grid, product, algorithm
-    )
+    return sum_samples([study, population], *grid, product, algorithm)

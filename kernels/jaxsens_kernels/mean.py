@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .blocks import map_chunks
-from .grid import term_summer
+from .grid import make_summer
 from .score import Rows, Terms
 
 
@@ -20,7 +20,7 @@ def mean_effect_scores(
         edges: the thresholds between a point below all outcomes and one above them.
         blend: for each cell, how far its mean CDF lies from the left edge's to the right's.
     """
-    summer, capacity = term_summer(gammas, lams, product)
+    summer = make_summer(gammas, lams, product)
     width = jnp.diff(edges)
 
     def some_rows(index: Array) -> Array:
@@ -42,8 +42,11 @@ def mean_effect_scores(
             None if x is None else jnp.broadcast_to(x, p.shape).reshape(-1, width.size)
             for x in fields
         )
-        control, treated = summer(terms).reshape(2, index.size, 2, gammas.size, lams.size)
+        sums = summer.finish(summer.gather(terms))
+        control, treated = sums.reshape(2, index.size, 2, gammas.size, lams.size)
         return control - treated[:, ::-1]
 
-    scores: Array = map_chunks(some_rows, rows.cdf.shape[1], capacity // (2 * width.size))
+    scores: Array = map_chunks(
+        some_rows, rows.cdf.shape[1], summer.capacity // (2 * max(width.size, lams.size))
+    )
     return scores

@@ -42,19 +42,14 @@ def column_influence(
     rows: Rows, thresholds: Array, columns: Columns, product: bool = False
 ) -> Float[Array, "2 2 C n"]:
     """The rows' influence values at the listed points."""
-    cdf = rows.cdf.swapaxes(1, 2)
-
-    def one(arm: int, side: int) -> Array:
-        index = columns.index[arm, side]
-        p = cdf[arm].at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        terms = threshold_terms(rows, arm, p, thresholds[index, None])
-        score = side_score(terms, side, columns.gamma[:, None], columns.lam[:, None], product)
-        if rows.level is None:
-            return score
-        return score - columns.centre[arm, side, :, None] * rows.level
-
-    values = jnp.concatenate([one(arm, side) for arm in (0, 1) for side in (0, 1)])
-    return values.reshape(2, 2, -1, values.shape[-1])
+    # Against [arm, side, C] this runs over arms; with the rows' axis added, over sides.
+    arm = side = jnp.arange(2)[:, None, None]
+    cdf = rows.cdf.swapaxes(1, 2).reshape(2 * thresholds.size, -1)
+    flat = arm * thresholds.size + columns.index
+    p = cdf.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    terms = threshold_terms(rows, arm, p, thresholds[columns.index][..., None])
+    score = side_score(terms, side, columns.gamma[:, None], columns.lam[:, None], product)
+    return score if rows.level is None else score - columns.centre[..., None] * rows.level
 
 
 def all_thresholds(estimate: Float[Array, "2 2 Y P"], gamma: Array, lam: Array) -> Columns:
@@ -83,9 +78,13 @@ def with_units(rows: Rows) -> Rows:
 
 class _Sums(NamedTuple):
     errors: Array
-    squares: Array
+    powers: tuple[Array, Array]
     open_unit: Array
     open_sum: Array
+
+
+def _add(powers: tuple[Array, Array], values: Array) -> tuple[Array, Array]:
+    return powers[0] + (values**2).sum(-1), powers[1] + (values**3).sum(-1)
 
 
 def draw_errors(
@@ -94,8 +93,8 @@ def draw_errors(
     values: Callable[[Rows], Array],
     size: int,
     draws: int,
-) -> tuple[Float[Array, "size draws"], Float[Array, " size"]]:
-    """Multiplier draws of `size` statistics, and their standard errors.
+) -> tuple[Float[Array, "size draws"], Float[Array, " size"], Float[Array, " size"]]:
+    """Multiplier draws of `size` statistics, with their standard errors and skewness.
 
     `values` maps a block of rows to its [size, rows] influence values. Rows of one unit
     share a multiplier. Sums run in float32, far below the Monte Carlo error.
@@ -109,23 +108,23 @@ def draw_errors(
             noise = multipliers(key, unit, groups)[:, :draws]
             sums = sums._replace(errors=sums.errors + jnp.matmul(phi, noise, precision="highest"))
         if not clustered:
-            return sums._replace(squares=sums.squares + (phi * phi).sum(-1))
+            return sums._replace(powers=_add(sums.powers, phi))
         # A cluster may straddle blocks, so the last one stays open.
         run = jnp.cumsum(jnp.diff(unit, prepend=sums.open_unit) != 0)
         totals = jax.ops.segment_sum(phi.T, run, unit.size + 1).at[0].add(sums.open_sum)
         closed = jnp.where(jnp.arange(unit.size + 1)[:, None] < run[-1], totals, 0)
-        squares = sums.squares + (closed * closed).sum(0)
-        return _Sums(sums.errors, squares, unit[-1], totals[run[-1]])
+        return _Sums(sums.errors, _add(sums.powers, closed.T), unit[-1], totals[run[-1]])
 
     zero = jnp.zeros(size, jnp.float32)
-    errors, variance = jnp.zeros((size, draws), jnp.float32), zero
+    errors, powers = jnp.zeros((size, draws), jnp.float32), (zero, zero)
     most = min(max(_BLOCK_VALUES // max(size, draws), 512), 4096)
     for number, rows in enumerate(samples):
         step = partial(add, jax.random.fold_in(key, number), rows.unit is not None)
-        start = _Sums(errors, variance, jnp.int32(-1), zero)
+        start = _Sums(errors, powers, jnp.int32(-1), zero)
         sums = fold_blocks(step, start, with_units(rows), most)
-        errors, variance = sums.errors, sums.squares + sums.open_sum**2
-    return errors, jnp.sqrt(variance)
+        errors, powers = sums.errors, _add(sums.powers, sums.open_sum[:, None])
+    se = jnp.sqrt(powers[0])
+    return errors, se, jnp.where(se**3 > 0, powers[1] / se**3, 0)
 
 
 @partial(jax.jit, static_argnames="product")

@@ -92,12 +92,12 @@ def threshold_terms(rows: Rows, arm: Any, p: Array, threshold: Array) -> Terms:
     return arm_terms(rows, arm, p, None if rows.outcome is None else rows.outcome <= threshold)
 
 
-def side_score(terms: Terms, side: int, gamma: Array, lam: Array, product: bool = False) -> Array:
-    """Each term's contribution to one envelope, by the direct formula."""
+def side_score(terms: Terms, side: Any, gamma: Array, lam: Array, product: bool = False) -> Array:
+    """Each term's contribution by the direct formula; `side`, 0 or 1, broadcasts too."""
     tangent = product_tangent if product else nested_tangent
-    value, by_cdf, by_propensity = tangent(1 - terms.p if side else terms.p, terms.e, gamma, lam)
-    if side:
-        value, by_propensity = 1 - value, -by_propensity
+    sign = jnp.asarray(1 - 2 * side, terms.p.dtype)
+    value, by_cdf, by_propensity = tangent(side + sign * terms.p, terms.e, gamma, lam)
+    value, by_propensity = side + sign * value, sign * by_propensity
     pairs = ((terms.level, value), (terms.residual, by_cdf), (terms.surprise, by_propensity))
     first, *rest = (weight * factor for weight, factor in pairs if weight is not None)
     return sum(rest, first)

@@ -1,0 +1,55 @@
+"""`jax.jit` with options that suit one-off analyses, where compiling outlasts running."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_PROFILES: dict[str, dict[str, Any]] = {
+    # Many small operations: half the compile time, and no slower to run.
+    "small": _OLD_EMITTERS
+    | {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""},
+    # Long loops over rows, which need the vectoriser and the matrix library.
+    "large": _OLD_EMITTERS,
+    # Binning, whose scatters only the new emitters compile well.
+    "scatter": {},
+}
+
+
+@cache
+def _options(profile: str) -> dict[str, Any]:
+    """The profile's options, if this is a CPU and this XLA still knows them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=_PROFILES[profile]).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _PROFILES[profile]
+
+
+def compiled(*static: str, profile: str = "small") -> Callable[[Function], Function]:
+    """Jit with these static arguments. Inside another trace, that one's options apply."""
+
+    def decorate(function: Function) -> Function:
+        nested = jax.jit(function, static_argnames=static)
+
+        @cache
+        def outermost() -> Callable[..., Any]:
+            return jax.jit(function, static_argnames=static, compiler_options=_options(profile))
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # Under jit, even a constant comes back as a tracer.
+            leaves = jax.tree.leaves((jax.device_put(False), args, kwargs))
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            return (nested if traced else outermost())(*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate
