@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 from scipy.special import expit, ndtr
 from scipy.stats import poisson
 
@@ -52,7 +53,7 @@ class Smooth:
         return ndtr((self.inverse(y) - location[:, None]) / scale[:, None])
 
     def support(self):
-        return self.transform(np.linspace(-9, 11, 2001))
+        return self.transform(np.linspace(-8, 10, 1201))
 
 
 class Nonlinear(Smooth):
@@ -131,7 +132,7 @@ def study(design, rng, n, cluster_size=1):
 
 @dataclass
 class Truth:
-    """The target population's bounds, from the definitions and 40,000 draws of x."""
+    """The target population's bounds, from the definitions and 20,000 draws of x."""
 
     y: np.ndarray
     curves: np.ndarray  # [arm, side, y, gamma, lam]
@@ -140,7 +141,7 @@ class Truth:
     def of(cls, design, gammas, lams):
         rng, y = np.random.default_rng(2**31), design.support()
         curves = np.zeros((2, 2, y.size, len(gammas), len(lams)))
-        for _ in range(200):
+        for _ in range(100):
             x = covariates(rng, 100, target=True)
             # Mirrored draws remove most of the Monte Carlo error.
             x = np.r_[x, np.c_[2 * SHIFT[:6] - x[:, :6], x[:, 6:]]]
@@ -157,12 +158,18 @@ class Truth:
                         curves[a, 1, :, g, k] += np.minimum(over * lam, 1 - (1 - over) / lam).mean(
                             0
                         )
-        return cls(y, curves / 200)
+        return cls(y, curves / 100)
 
     def qte(self, taus):
         """[lower or upper, tau, gamma, lam]."""
         q = np.stack([self.y[(self.curves < tau).sum(2)] for tau in taus], axis=2)
         return np.stack([q[1, 1] - q[0, 0], q[1, 0] - q[0, 1]])
+
+    def envelopes(self, thresholds):
+        """[lower or upper, arm, threshold, gamma, lam]."""
+        return make_interp_spline(self.y, self.curves.swapaxes(0, 1), 1, axis=2)(thresholds).clip(
+            0, 1
+        )
 
     def ate(self):
         """[lower or upper, gamma, lam]."""

@@ -15,7 +15,8 @@ from .runtime import track
 
 _FIT_OPTIONS = (
     "outcome treatment covariates learner propensity weights target_weights cluster folds repeats "
-    "thresholds seed treated categorical sample source_label missing support min_propensity max_ratio"
+    "thresholds seed treated categorical sample source_label missing support min_propensity "
+    "max_ratio"
 )
 _DRAW_OPTIONS = "alpha method draws subsample_size estimator relaxation"
 
@@ -111,11 +112,12 @@ def demo(plot: Path) -> None:
         "Does quitting smoking (qsmk) change older smokers' weight (wt82_71, in kg)?", "bold"
     )
     terminal.say(
-        f"The study is {len(source):,} smokers aged up to 50; the target is {len(target)} older ones. "
-        "Data: NHEFS (CDC/NCHS), from the causaldata package."
+        f"The study is {len(source):,} smokers aged up to 50; the target is {len(target)} "
+        "older ones. Data: NHEFS (CDC/NCHS), from the causaldata package."
     )
     terminal.say(
-        "Γ (gamma) bounds hidden confounding in the study; Λ (lam) bounds how outcomes differ in the target."
+        "Γ (gamma) bounds hidden confounding in the study; Λ (lam) bounds how outcomes "
+        "differ in the target."
     )
     names: dict[str, Any] = {"outcome": "wt82_71", "treatment": "qsmk"}
     with terminal.progress(), warnings.catch_warnings():

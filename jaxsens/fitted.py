@@ -262,5 +262,5 @@ class Fit:
         return calibrate(self._study, covariates, quantile)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `load` opens. It holds the rows themselves: guard it like the data."""
+        """Write one file that `load` opens. It holds the rows: guard it like the data."""
         storage.write(self._study, path)

@@ -139,7 +139,7 @@ def _handle_missing(table: Table, others: list[Any], roles: Roles, notes: list[s
         return table
     if not keep.any():
         raise InputError(
-            f"Every row of {table.name} has a missing value ({counts(blocking)}). Use fewer columns."
+            f"Every row of {table.name} has a gap ({counts(blocking)}). Use fewer columns."
         )
     notes.append(
         f"Dropped {(~keep).sum()} of {keep.size} rows of {table.name} for missing values "
@@ -193,10 +193,14 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     tables = _read(source, target, roles)
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     weights, clusters = [roles.weights, roles.target_weights], [roles.cluster] * 2
-    if roles.cluster is not None and len(tables) == 2:
-        if not tables[1].has(roles.cluster) or tables[1].column(roles.cluster).isna().all():
-            clusters[1] = None
-            notes.append(f"The target has no {roles.cluster!r}, so its rows count as independent.")
+    target, name = tables[-1], roles.cluster
+    if (
+        name is not None
+        and len(tables) == 2
+        and (not target.has(name) or target.column(name).isna().all())
+    ):
+        clusters[1] = None
+        notes.append(f"The target has no {name!r}, so its rows count as independent.")
     for k, table in enumerate(tables):
         needed = [roles.outcome, roles.treatment] if k == 0 else []
         needed += _named(roles.propensity_column, weights[k], clusters[k])
@@ -241,7 +245,8 @@ def check_arms(sample: Sample, least: int, treatment: Any, fix: str) -> None:
         count = np.unique(unit[arm == code]).size
         if count < least:
             raise InputError(
-                f"The {name} arm of {treatment!r} has {count} {kind}, and needs at least {least}. {fix}"
+                f"The {name} arm of {treatment!r} has {count} {kind}, and needs at least "
+                f"{least}. {fix}"
             )
     if sample.units[-1] < least:
         raise InputError(

@@ -105,14 +105,13 @@ class Question:
     def cautions(self) -> list[str]:
         if self.estimator == "one_step":
             return []
-        return [
-            f"The {self.estimator} estimator is an ablation: its limits ignore some nuisance error."
-        ]
+        return [f"The {self.estimator} estimator is an ablation: its limits miss some error."]
 
 
 def _frame(axes: dict[str, Any], **values: Any) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
-    return index.assign(**{name: np.ravel(column) for name, column in values.items()})
+    # Adding zero turns -0.0 into 0.0.
+    return index.assign(**{name: np.ravel(column) + 0.0 for name, column in values.items()})
 
 
 def _interval_frame(axes: dict[str, Any], query: Query, interval: effects.Interval) -> pd.DataFrame:
@@ -238,10 +237,11 @@ def frontier(study: Study, question: Question, tau: Any, null: Any) -> Frontier:
     )
     if breakdown.estimate.isna().any():
         notes.append(
-            "An estimate of NaN means that nothing on the grid breaks the conclusion; extend the grid."
+            "Along at least one direction, nothing on the frontier's grid breaks the conclusion, "
+            "so that breakdown value is not given. Extend the grid to find it."
         )
     effect = "mean" if of_mean else "quantile"
-    subject = f"Least bias at which the interval hull of the {effect} effect on {study.outcome} holds {query.null:g}"
+    subject = f"Least bias at which the interval hull of the {effect} effect holds {query.null:g}"
     return Frontier(
         frame, question.title(subject, not of_mean), study.outcome, tuple(notes), breakdown, curves
     )

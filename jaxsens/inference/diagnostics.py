@@ -47,7 +47,10 @@ class Diagnostics(Result):
         return self._tables["regularity"].copy()
 
     def plot(self, ax: "Axes | None" = None, kind: str = "overlap") -> "Axes":
-        """Draw "overlap" (the density ratio if there is one), "propensity", "balance" or "cdf_calibration"."""
+        """Draw "overlap", "propensity", "balance" or "cdf_calibration".
+
+        "overlap" shows the density ratio, or the propensity if there is no target.
+        """
         from ..display import checks
 
         check_choice("kind", kind, ("overlap", "propensity", "balance", "cdf_calibration"))
@@ -159,16 +162,16 @@ def _advice(regularity: pd.DataFrame) -> list[str]:
     if regularity.prefer_subsampling.any():
         worst = regularity.loc[regularity.near_switch.idxmax()]
         notes.append(
-            f"At τ = {worst.tau:g}, Γ = {worst.gamma:g}, Λ = {worst.lam:g}, {worst.near_switch:.0%} of the "
-            "target sits at a switch of the envelope, where multipliers are not exact. Compare "
-            "with method='subsample'."
+            f"At τ = {worst.tau:g}, Γ = {worst.gamma:g}, Λ = {worst.lam:g}, "
+            f"{worst.near_switch:.0%} of the target sits at a switch of the envelope, where "
+            "multipliers are not exact. Compare with method='subsample'."
         )
     if regularity.atom.any():
         worst = regularity.loc[regularity.atom.idxmax()]
         notes.append(
-            f"A quantile bound falls on the atom at {worst['quantile']:g} ({worst.atom:.0%} of outcomes). "
-            "The default band allows for that. Avoid band='wald', and prefer method='subsample' "
-            "for a frontier with band='uniform'."
+            f"A quantile bound falls on the atom at {worst['quantile']:g} ({worst.atom:.0%} of "
+            "outcomes). The default band allows for that. Avoid band='wald', and prefer "
+            "method='subsample' for a frontier with band='uniform'."
         )
     return notes
 

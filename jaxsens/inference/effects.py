@@ -69,9 +69,9 @@ def qte(
     """Bounds and limits for the quantile effect, [2, T, P]."""
     bounds, arguments = _hull(fitted), (process, fitted, query)
     if options.band == "studentized":
-        se, statistics = studentized.draw(draws, *arguments, options.product)
+        scales, statistics = studentized.draw(draws, *arguments, options.product)
         critical = critical_values(statistics[:, studentized.OUTER], query.alpha, options.joint)
-        return Interval(bounds, studentized.effect_limits(*arguments, se, critical, False))
+        return Interval(bounds, studentized.effect_limits(*arguments, scales, critical, False))
     if options.band == "uniform":
         limits = arm_quantiles(draws, *arguments, options).limits
         return around(bounds, _effect_range(limits[0], limits[1]))
@@ -87,9 +87,9 @@ def arm_quantiles(
     """Each quantile bound (twice) and its two limits, [2, arm, side, T, P]."""
     arguments = process, fitted, query
     if options.band == "studentized":
-        se, statistics = studentized.draw(draws, *arguments, options.product)
+        scales, statistics = studentized.draw(draws, *arguments, options.product)
         critical = critical_values(statistics[:, studentized.ARMS], query.alpha, options.joint)
-        limits = studentized.quantile_limits(*arguments, se, critical)
+        limits = studentized.quantile_limits(*arguments, scales.se, critical)
     else:
         statistics = uniform.draw(draws, *arguments, options.product)
         width = critical_values(statistics, query.alpha, options.joint)
@@ -168,11 +168,11 @@ def qte_margins(
     bounds, arguments = _hull(fitted), (process, fitted, query)
     kappa = _margin(bounds, query.null)
     if options.band == "studentized":
-        se, statistics = studentized.draw(draws, *arguments, options.product)
+        scales, statistics = studentized.draw(draws, *arguments, options.product)
         joint = critical_values(statistics[:, studentized.BOTH], query.alpha, True)
         alone = critical_values(statistics[:, studentized.OUTER], query.alpha, False)
         low, high, single = (
-            _margin(studentized.effect_limits(*arguments, se, critical, inward), query.null)
+            _margin(studentized.effect_limits(*arguments, scales, critical, inward), query.null)
             for critical, inward in ((joint, True), (joint, False), (alone, False))
         )
         return Margins(bounds, kappa, low, high, single)

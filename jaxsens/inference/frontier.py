@@ -112,8 +112,8 @@ def frontier_tables(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The grid, breakdown and curve frames. Both axes increase from 1."""
     shape = (taus.size, gammas.size, lams.size)
-    lower, upper = np.reshape(margins.bounds, (2, *shape))
-    kappa, low, high, alone = (np.reshape(values, shape) for values in margins[1:])
+    lower, upper = np.reshape(margins.bounds, (2, *shape)) + 0.0
+    kappa, low, high, alone = (np.reshape(values, shape) + 0.0 for values in margins[1:])
     levels = {"estimate": _rising(kappa), "inner": _rising(low), "outer": _rising(high)}
     index = np.meshgrid(taus, gammas, lams, indexing="ij")
     values: dict[str, Any] = dict(zip(("tau", "gamma", "lam"), index, strict=True))

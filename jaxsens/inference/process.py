@@ -146,12 +146,8 @@ def least_difference(first: Array, second: Array) -> Array:
 
 def effect_range(low: Array, high: Array) -> Array:
     """[lower or upper, ...] effects, from [arm, side, ...] low and high values of quantiles."""
-    return (
-        jnp.stack(
-            [least_difference(low[1, 1], high[0, 0]), -least_difference(low[0, 1], high[1, 0])]
-        )
-        + 0.0
-    )
+    least = least_difference(low[::-1, 1], high[:, 0])
+    return jnp.stack([least[0], -least[1]])
 
 
 def hull(fitted: Estimate) -> Array:

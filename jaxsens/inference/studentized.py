@@ -3,12 +3,13 @@
 If ψ(q) ≥ τ at the true quantile q, then the estimate there is at least τ − t·se, where t
 is that point's standardised shortfall. So q is no less than the first threshold at which
 the curve reaches τ − t·se, and likewise from above. An effect's limit needs one such
-statement in each arm, and takes the worst (t₁, t₀) in a disc. Near an atom the radius
-bounds √(t₁² + t₀²), which needs no density. Elsewhere the limit fails only if one known
-combination of t₁ and t₀ passes the radius, so the radius need bound only that.
+statement in each arm. Near an atom, the critical value c bounds √(t₁² + t₀²) and the limit
+takes the worst split, which needs no density. Elsewhere only one combination w₁t₁ + w₀t₀
+matters, so c bounds that and the limit takes t = c·w.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,20 @@ _SMALL_ATOM = 0.25  # In standard errors; smaller ties count as continuous.
 _NO_NOISE = 1e-9
 
 
+class Scales(NamedTuple):
+    """For each quantile bound, [arm, side, T, P].
+
+    Attributes:
+        se: the standard error of the curve there.
+        share: its weight w in the effect's error, where `smooth`.
+        smooth: whether no atom lies near it or near its partner in the other arm.
+    """
+
+    se: Array
+    share: Array
+    smooth: Array
+
+
 def _row_step(process: Process, level: Array, gamma: Array, lam: Array) -> Array:
     """How far one typical row moves an envelope that stands at `level` [arm, side, ., P]."""
     height = jnp.where(jnp.arange(2)[:, None, None] == 0, level, 1 - level)
@@ -55,27 +70,23 @@ def _over_brackets(values: Array) -> Array:
     return jnp.maximum(*jnp.split(values, 2, axis=2))
 
 
-def _statistics(z: Array, spread: Array, rough: Array) -> Array:
-    """[P, statement, draws] from standardised errors [arm, side, 2T, P, draws].
+def _scales(se: Array, sparsity: Array, atom: Array) -> Scales:
+    # Reversing arm and side pairs each quantile with the other one in its end of the hull.
+    spread, rough = sparsity * se, atom > _SMALL_ATOM * se
+    length = jnp.hypot(spread, spread[::-1, ::-1])
+    smooth = ~(rough | rough[::-1, ::-1]) & (length > 0)
+    return Scales(se, jnp.where(smooth, spread / length, 0), smooth)
 
-    Args:
-        spread: each quantile's standard error, where `rough` does not mark an atom near it.
-    """
+
+def _statistics(z: Array, scales: Scales) -> Array:
+    """[P, statement, draws] from standardised errors [arm, side, 2T, P, draws]."""
     down, up = (_over_brackets(jnp.maximum(sign * z, 0)) for sign in (-1, 1))
-    crossing, spread, rough = jnp.split(z, 2, axis=2)[1], spread[..., None], rough[..., None]
-    outward, inward = [], []
-    # At each end of the hull, the first quantile is a lower bound and the second an upper one.
-    for a, b in (((1, 1), (0, 0)), ((0, 1), (1, 0))):
-        length = jnp.hypot(spread[a], spread[b])
-        smooth = ~(rough[a] | rough[b]) & (length > 0)
-        line = (spread[b] / length).astype(z.dtype) * crossing[b] - (spread[a] / length).astype(
-            z.dtype
-        ) * crossing[a]
-        outward.append(jnp.where(smooth, line, jnp.sqrt(down[a] ** 2 + up[b] ** 2)))
-        inward.append(jnp.where(smooth, -line, jnp.sqrt(up[a] ** 2 + down[b] ** 2)))
-    outer = jnp.maximum(*outward).max(0)
-    both = jnp.maximum(outer, jnp.maximum(*inward).max(0))
-    return jnp.stack([outer, both, jnp.maximum(down, up).max((0, 1, 2))], axis=1)
+    weighted = jnp.split(z, 2, axis=2)[1] * scales.share[..., None].astype(z.dtype)
+    # Each end of the hull has an upper quantile bound (side 0) and the other arm's lower one.
+    line, smooth = weighted[:, 0] - weighted[::-1, 1], scales.smooth[:, 0, ..., None]
+    outer = jnp.where(smooth, line, jnp.sqrt(up[:, 0] ** 2 + down[::-1, 1] ** 2)).max((0, 1))
+    inner = jnp.where(smooth, -line, jnp.sqrt(down[:, 0] ** 2 + up[::-1, 1] ** 2)).max((0, 1))
+    return jnp.stack([outer, jnp.maximum(outer, inner), jnp.maximum(down, up).max((0, 1, 2))], 1)
 
 
 def _standardise(errors: Array, se: Array) -> Array:
@@ -85,14 +96,14 @@ def _standardise(errors: Array, se: Array) -> Array:
 @compiled("draws", "product", profile="large")
 def _multiply(
     key: Array, process: Process, fitted: Estimate, query: Query, draws: int, product: bool
-) -> tuple[tuple[Array, ...], Array]:
+) -> tuple[Scales, Array]:
     cuts, (gamma, lam) = process.grid.thresholds, query.pairs()
     points = 2 * query.taus.size
     sparsity, atom = local_shape(process, fitted, query.taus)
     # With almost no rows beyond a threshold, the residuals understate the variance.
     floor = _FLOOR_ROWS * _row_step(process, query.taus[:, None], gamma, lam) + _NO_NOISE
 
-    def some_pairs(pair: Array) -> tuple[tuple[Array, ...], Array]:
+    def some_pairs(pair: Array) -> tuple[Scales, Array]:
         index = _brackets(fitted.index[..., pair], cuts.size)
         centre = jnp.take_along_axis(fitted.curves[..., pair], index, axis=2)
         at = jnp.tile(gamma[pair], points), jnp.tile(lam[pair], points)
@@ -101,12 +112,12 @@ def _multiply(
         errors, se, _ = draw_errors(key, process.samples, values, index.size, draws)
         z = _standardise(errors, se).reshape(*index.shape, draws)
         se = jnp.maximum(_over_brackets(se.reshape(index.shape)), floor[..., pair])
-        shape = sparsity[..., pair] * se, atom[..., pair] > _SMALL_ATOM * se
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (se, *shape)), _statistics(z, *shape)
+        scales = _scales(se, sparsity[..., pair], atom[..., pair])
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), scales), _statistics(z, scales)
 
     most = HELD_VALUES // (4 * points * max(draws, 1024))
     scales, statistics = map_chunks(some_pairs, gamma.size, most)
-    return tuple(jnp.moveaxis(x, 0, -1) for x in scales), statistics
+    return Scales._make(jnp.moveaxis(x, 0, -1) for x in scales), statistics
 
 
 def _deviation(
@@ -115,25 +126,24 @@ def _deviation(
     product: bool,
     query: Query,
     fitted: Estimate,
-    se: Array,
-    *shape: Array,
+    scales: Scales,
 ) -> Array:
     index = _brackets(fitted.index, fitted.curves.shape[2])
     change = jnp.take_along_axis(estimate(drawn, query, product).curves - fitted.curves, index, 2)
-    z = (scale * change / jnp.tile(se, (2, 1)))[..., None]
+    z = (scale * change / jnp.tile(scales.se, (2, 1)))[..., None]
     # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
-    return jnp.maximum(_statistics(z, *shape), _statistics(-z, *shape))[..., 0]
+    return jnp.maximum(_statistics(z, scales), _statistics(-z, scales))[..., 0]
 
 
 def draw(
     draws: Draws, process: Process, fitted: Estimate, query: Query, product: bool
-) -> tuple[Array, Array]:
-    """Standard errors [arm, side, T, P], and draws of the statistics [P, statement, draws]."""
+) -> tuple[Scales, Array]:
+    """The quantiles' scales, and draws of the statistics [P, statement, draws]."""
     count = draws.count if draws.scheme is None else 0
     scales, statistics = _multiply(draws.key, process, fitted, query, count, product)
     if draws.scheme is not None:
-        statistics = draws.refit(_deviation, product, query, fitted, *scales)
-    return scales[0], statistics
+        statistics = draws.refit(_deviation, product, query, fitted, scales)
+    return scales, statistics
 
 
 def _multiple(process: Process, query: Query, critical: Array) -> Array:
@@ -152,7 +162,7 @@ def effect_limits(
     process: Process,
     fitted: Estimate,
     query: Query,
-    se: Array,
+    scales: Scales,
     critical: Array,
     inward: bool,
 ) -> Array:
@@ -160,13 +170,16 @@ def effect_limits(
     grid, radius = process.grid, _multiple(process, query, critical)
     early, late = _cautious(fitted.curves)
 
-    def least(tau: Array, radius: Array, first: Array, second: Array, se: Array) -> Array:
+    def least(tau: Array, radius: Array, first: Array, second: Array, own: Scales) -> Array:
         """The least difference between the first curve's quantile and the second's."""
-        spent = jnp.append(jnp.maximum(reached(tau, first) - first, 0) / se[0], 0)
-        left = jnp.sqrt(jnp.maximum(radius**2 - spent**2, 0))
-        place = jnp.searchsorted(second, reached(tau, second) + left * se[1])
+        spent = jnp.append(jnp.maximum(reached(tau, first) - first, 0) / own.se[0], 0)
+        most, fixed = radius * jnp.where(own.smooth, own.share, 1)
+        left = jnp.where(own.smooth[0], fixed, jnp.sqrt(jnp.maximum(radius**2 - spent**2, 0)))
+        place = jnp.searchsorted(second, reached(tau, second) + left * own.se[1])
         values = least_difference(grid.floor, grid.ceiling[place])
-        return jnp.where(spent <= radius, values, jnp.inf).min()
+        return jnp.where(
+            jnp.isinf(radius), -jnp.inf, jnp.where(spent <= most, values, jnp.inf).min()
+        )
 
     def ends(values: Array, down: bool) -> Array:
         """The curve that moves down, or up, for the hull's lower end and for its upper end."""
@@ -174,17 +187,19 @@ def effect_limits(
 
     def some_pairs(pair: Array) -> Array:
         first, second = ends(early[..., pair], True), ends(late[..., pair], False)
-        errors = jnp.stack([ends(se[..., pair], down) for down in (True, False)], -1)
+        own = Scales._make(
+            jnp.stack([ends(x[..., pair], down) for down in (True, False)], -1) for x in scales
+        )
         by_tau = jax.vmap(least, (0, None, None, None, 0))
         by_end = jax.vmap(by_tau, (None, None, 0, 0, 0))
-        return jax.vmap(by_end, (None, 0, 2, 2, 2))(query.taus, radius[pair], first, second, errors)
+        return jax.vmap(by_end, (None, 0, 2, 2, 2))(query.taus, radius[pair], first, second, own)
 
     most = (1 << 19) // (query.taus.size * grid.floor.size)
     lowest = jnp.moveaxis(map_chunks(some_pairs, radius.size, most), 0, -1)
     lower, upper = hull(fitted)
     inside = jnp.stack([jnp.maximum(-lowest[0], lower), jnp.minimum(lowest[1], upper)])
     outside = jnp.stack([jnp.minimum(lowest[0], lower), jnp.maximum(-lowest[1], upper)])
-    return jnp.where(inward, inside, outside) + 0.0
+    return jnp.where(inward, inside, outside)
 
 
 @compiled()

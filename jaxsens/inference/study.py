@@ -70,7 +70,7 @@ class Study:
         return make_process(self.sample, jax.device_put(self.nuisances), self.grid(), weighting)
 
     def atoms(self, least: float = 0.02) -> tuple[np.ndarray, np.ndarray]:
-        """Outcome values that repeat and hold at least this share of the source, and their shares."""
+        """Repeated outcome values with at least this share of the source, and their shares."""
         outcome, weight = map(self.of_source, (self.sample.outcome, self.sample.weight))
         values, inverse, counts = np.unique(outcome, return_inverse=True, return_counts=True)
         mass = np.bincount(inverse, weight)

@@ -84,53 +84,44 @@ class Findings:
         return lines
 
     def _effect(self, row: Any, level: str) -> str:
-        null, names = self.settings["null"], self.settings
-        subject = (
-            f"the effect of {names['treatment']} on the {_quantile(row.tau)} of {names['outcome']}"
+        null, treatment, outcome = (self.settings[k] for k in ("null", "treatment", "outcome"))
+        subject = f"the effect of {treatment} on the {_quantile(row.tau)} of {outcome}"
+        verb = "do not rule" if row.ci_lower <= null <= row.ci_upper else "rule"
+        limits = (
+            f"The {level} limits, {number(row.ci_lower)} to {number(row.ci_upper)}, {verb} out "
+            f"an effect of {null:g}."
         )
-        limits = f"{level} limits {number(row.ci_lower)} to {number(row.ci_upper)}"
-        verdict = f"The limits {'do not rule' if row.ci_lower <= null <= row.ci_upper else 'rule'} out an effect of {null:g}."
         if row.gamma == row.lam == 1:
             return (
                 f"With no hidden confounding and no outcome shift (Γ = Λ = 1), {subject} is "
-                f"estimated at {number(row.lower)} ({limits}). {verdict}"
+                f"estimated at {number(row.lower)}. {limits}"
             )
         return (
-            f"Allowing confounding up to Γ = {row.gamma:g} and outcome shift up to Λ = {row.lam:g}, "
-            f"{subject} lies between {number(row.lower)} and {number(row.upper)} ({limits}). {verdict}"
+            f"Allowing confounding up to Γ = {row.gamma:g} and outcome shift up to "
+            f"Λ = {row.lam:g}, {subject} lies between {number(row.lower)} and "
+            f"{number(row.upper)}. {limits}"
         )
 
     def _breakdown(self, rows: pd.DataFrame, level: str) -> list[str]:
         tip, null = rows.loc["product"], self.settings["null"]
         effect = "mean effect" if math.isnan(tip.tau) else f"effect on the {_quantile(tip.tau)}"
         if tip.estimate == 1:
-            return [
-                f"The {effect} is estimated at {null:g} with no bias at all, so there is no conclusion to break."
-            ]
-        if math.isnan(tip.estimate):
-            found = f"No (Γ, Λ) on the grid brings the bounds on the {effect} to {null:g}."
-        else:
-            alone = [
-                f"{cause} alone {'does not, within the grid' if math.isnan(value) else f'at {symbol} = {value:.2f}'}"
-                for cause, symbol, value in (
-                    ("Confounding", "Γ", rows.estimate["gamma"]),
-                    ("outcome shift", "Λ", rows.estimate["lam"]),
-                )
-            ]
-            found = (
-                f"The conclusion breaks when the bounds on the {effect} reach {null:g}. "
-                f"{alone[0].replace('alone at', 'alone does that at')}; {alone[1]}. The breakdown point "
-                f"with the least ΓΛ is Γ = {tip.gamma:.2f}, Λ = {tip.lam:.2f}."
+            return [f"The {effect} is estimated at {null:g}, so there is no conclusion to break."]
+        found = f"No (Γ, Λ) on the grid brings the bounds on the {effect} to {null:g}."
+        if not math.isnan(tip.estimate):
+            confounding, shift = (
+                "needs more than the grid holds" if math.isnan(at) else f"needs {symbol} = {at:.2f}"
+                for symbol, at in (("Γ", rows.estimate["gamma"]), ("Λ", rows.estimate["lam"]))
             )
+            found = (
+                f"The conclusion breaks when the bounds on the {effect} reach {null:g}. For that, "
+                f"confounding alone {confounding}, and outcome shift alone {shift}. The breakdown "
+                f"point with the least ΓΛ is Γ = {tip.gamma:.2f}, Λ = {tip.lam:.2f}."
+            )
+        sure = f"the conclusion holds on the grid while ΓΛ is below {tip.ci_lower:.2f}"
         if tip.ci_lower == 1:
-            return [
-                found,
-                f"Allowing for sampling error, no amount of bias can be called safe at {level} confidence.",
-            ]
-        return [
-            found,
-            f"With {level} confidence, the conclusion holds on the grid while ΓΛ is below {tip.ci_lower:.2f}.",
-        ]
+            sure = "no amount of bias can be called safe"
+        return [found, f"Allowing for sampling error, at {level} confidence {sure}."]
 
 
 def _quantile(tau: float) -> str:

@@ -1,4 +1,4 @@
-"""The paper's Experiments 2 to 4, at its sizes and budgets, with our default band beside its own."""
+"""The paper's Experiments 2 to 4, at its sizes and budgets, and our default band."""
 
 from functools import partial
 from typing import Any

@@ -141,8 +141,8 @@ def run(
         write_summary(folder, summary)
     if summary.failed.any():
         note = (
-            f"Up to {summary.failed.max()} of {sweep.replications} replications failed (an empty arm, "
-            "an outcome outside the thresholds, or a NaN) and are left out of the means."
+            f"Up to {summary.failed.max()} of {sweep.replications} replications failed (an empty "
+            "arm, an outcome outside the thresholds, or a NaN) and are left out of the means."
         )
         warnings.warn(note, AnalysisWarning, stacklevel=2)
     return summary

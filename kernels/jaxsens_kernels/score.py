@@ -75,7 +75,7 @@ def both_samples(
 
 
 def arm_terms(rows: Rows, arm: Any, p: Array, below: Array | None) -> Terms:
-    """The terms of an arm (or a list of arms), given its CDF values and 1{Y ≤ y}, with rows on the last axis."""
+    """The terms of one arm or several, from CDF values and 1{Y ≤ y} with rows on the last axis."""
     e = rows.propensity[arm]
     p = p.astype(e.dtype)
     if rows.treatment is None or rows.outcome_weight is None or below is None:

@@ -1,0 +1,117 @@
+"""Diagnostics, calibration and plots."""
+
+import dataclasses
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.special import expit, logit, ndtr
+from sklearn.metrics import roc_auc_score
+
+import jaxsens
+from helpers import GRID, N1, PAIRS, fit, tables, usual_fit
+
+
+def test_diagnostics_equal_their_definitions():
+    source, target = tables()
+    checks = usual_fit().diagnostics(**PAIRS)
+    value, nuisances = checks.to_frame().set_index("metric").value, usual_fit()._study.nuisances
+    ratio = nuisances.density_ratio[:N1]
+    assert value.propensity_auc == pytest.approx(roc_auc_score(source.a, nuisances.propensity[:N1]))
+    assert value.sampling_auc == pytest.approx(
+        roc_auc_score(np.arange(2400) >= N1, nuisances.density_ratio)
+    )
+    assert value.effective_size_source == pytest.approx(ratio.sum() ** 2 / (ratio**2).sum())
+    assert value.density_ratio_q95 == pytest.approx(np.quantile(ratio, 0.95), rel=0.01)
+    smd = (target.mean() - source.mean()) / np.sqrt((target.var(ddof=0) + source.var(ddof=0)) / 2)
+    balance = checks.balance().set_index("covariate")
+    assert balance.samples_smd.to_dict() == pytest.approx(smd.dropna().to_dict(), abs=1e-5)
+    assert balance.filter(like="weighted").abs().max(axis=None) < 0.06
+    assert value.cdf_calibration_error < 0.01 and checks.warnings == ()
+
+
+def test_poor_overlap_and_new_levels_name_the_covariate():
+    source, target = tables()
+    with pytest.warns(jaxsens.AnalysisWarning) as caught:
+        fitted = fit(source, target.assign(noise=target.noise + 4))
+    assert fitted.warnings == tuple(str(warning.message) for warning in caught)
+    assert "overlap in 'noise'" in fitted.warnings[0] and not any(
+        "'x'" in note for note in fitted.warnings
+    )
+    with pytest.warns(jaxsens.AnalysisWarning, match="No overlap in 'u': .* has 'rural'"):
+        fit(source.assign(u="urban"), target.assign(u=np.where(target.u, "rural", "urban")))
+    with pytest.warns(jaxsens.AnalysisWarning, match="Clipped .* of the density ratios to 2"):
+        fit(source, target, max_ratio=2)
+
+
+def test_a_cell_on_a_switch_calls_for_subsampling():
+    fitted = fit(*tables(), learner="cells", covariates=["u"], folds=1)
+    table = fitted.diagnostics(**PAIRS).regularity()
+    assert np.isinf(table.query("gamma == 1 and lam == 1").switch_margin).all()
+    # Choose Γ so that the larger cell is at Γ/(Γ + 1) where the lower envelope crosses 1/2.
+    gammas = np.linspace(1.2, 3, 10)
+    found = [fitted.diagnostics(gamma=[1, gamma], lam=[1, 1.01]) for gamma in gammas]
+    crowded = [checks for checks in found if checks.regularity().prefer_subsampling.any()]
+    assert crowded and all("method='subsample'" in checks.warnings[0] for checks in crowded)
+
+
+def true_benchmarks():
+    """Γ and Λ for leaving out `u`, from the design in `helpers.tables`."""
+    x, u, share = (
+        np.random.default_rng(0).normal(0.3, 1, (20_000, 1)),
+        np.arange(2),
+        np.array([0.6, 0.4]),
+    )
+    e = expit(0.4 * x + u - 0.5)
+    odds = np.exp(np.abs(logit(e) - logit(e @ share)[:, None]))
+    gamma = np.quantile(
+        odds, 0.95, weights=np.broadcast_to(share, odds.shape), method="inverted_cdf"
+    )
+    cdf = ndtr(np.linspace(-7, 9, 4001)[:, None] - 1.5 * u)
+    ratios = 10 * np.diff(np.interp(np.linspace(0, 1, 11), cdf @ share, cdf @ [0.3, 0.7]))
+    return float(gamma), np.exp(np.abs(np.log(ratios)).max())
+
+
+@pytest.mark.parametrize("learner", ["linear", "mlp"])
+def test_calibration_finds_the_known_values_and_one_for_noise(learner):
+    table = (
+        fit(*tables(), learner=learner).calibrate(["u", "noise"]).to_frame().set_index("covariate")
+    )
+    assert tuple(table.loc["u"]) == pytest.approx(true_benchmarks(), rel=0.15)
+    assert table.gamma["noise"] < 1.2 and table.lam["noise"] < 1.05
+
+
+def test_calibration_groups():
+    table = (
+        usual_fit().calibrate({"both": ["x", "u"], "alone": "u"}).to_frame().set_index("covariate")
+    )
+    assert (table.loc["both"] > table.loc["alone"]).all()
+    with pytest.raises(jaxsens.InputError, match="'age' is not a covariate.*'noise'"):
+        usual_fit().calibrate(["age"])
+
+
+def test_results_print_plot_and_cannot_change():
+    name = r"$\undefined$ <b>"
+    source, target = tables()
+    fitted = fit(source.rename(columns={"y": name}), target, outcome=name)
+    checks, benchmarks = fitted.diagnostics(**PAIRS), fitted.calibrate(["u", "x"])
+    results = [ask(**PAIRS) for ask in (fitted.qte, fitted.ate, fitted.cdf, fitted.quantiles)]
+    plots = [(result, {}) for result in (*results, benchmarks)] + [(results[0], {"x": "lam"})]
+    plots += [
+        (checks, {"kind": k}) for k in ("overlap", "propensity", "balance", "cdf_calibration")
+    ]
+    plots += [(fitted.frontier((0.25, 0.5, 0.75), **GRID), {"tau": 0.5, "calibration": benchmarks})]
+    for result, options in plots:
+        ax = Figure().add_subplot()
+        assert result.plot(ax, **options) is ax and ax.get_xlabel() and ax.get_ylabel()
+        ax.figure.savefig(io.BytesIO(), dpi=30)
+        frame = result.to_frame()
+        frame.iloc[0, 1] = frame.iloc[0, 1] * 2
+        assert not result.to_frame().equals(frame) and frame.columns[0] in repr(result)
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            result.warnings = ()
+    ax = results[0].plot()
+    drawn = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) == 3]
+    frame = results[0].to_frame().query("gamma == 2 and lam == 1.5")
+    assert all(any(np.array_equal(frame[c], y) for y in drawn) for c in ("lower", "ci_upper"))
