@@ -38,7 +38,7 @@ def errors(design, n, seed):
 
 
 if __name__ == "__main__":
-    for n, seeds in ((1_000, 10), (10_000, 3)):
+    for n, seeds in ((1_000, 10), (10_000, 2)):
         for name in ("smooth", "nonlinear", "zero-inflated"):
             runs = pd.DataFrame([errors(DESIGNS[name], n, seed) for seed in range(seeds)])
             table = pd.Series(runs.mean().to_dict()).unstack()

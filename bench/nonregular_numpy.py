@@ -1,6 +1,7 @@
 """A replication of Experiment 4's three resampling methods, in vectorised NumPy.
 
-It has the same shortcuts as ours: count tables, and bisection for the frontier's quantiles.
+Like ours it works on tables of counts. `kappa_by_curves` evaluates every threshold, as array
+code usually would; `kappa_by_bisection` borrows our search too.
 """
 
 import numpy as np
@@ -47,7 +48,21 @@ def curves(cdf, e, share, gamma, lam):
     return np.stack([np.einsum("bc,bcay->bay", share, side) for side in sides], 2)
 
 
-def kappa(cdf, e, share, cuts, gamma, lam):
+def kappa_by_curves(cdf, e, share, cuts, gamma, lam):
+    """[B, pairs], for the median."""
+    parts, pairs = [], np.array_split(np.stack([gamma, lam])[..., None, None, None], 31, axis=1)
+    for p, own, weight in zip(cdf, e[..., None], share, strict=True):
+        for g, k in pairs:
+            low, high = own + (1 - own) / g, own + (1 - own) * g
+            under, mirror = (
+                np.einsum("c,pcay->pay", weight, _lower(x, low, high, k)) for x in (p, 1 - p)
+            )
+            most, least = (cuts[(curve < 0.5 - 1e-14).sum(-1)] for curve in (under, 1 - mirror))
+            parts.append((most - least[:, ::-1]).min(1))
+    return np.concatenate(parts).reshape(len(cdf), -1)
+
+
+def kappa_by_bisection(cdf, e, share, cuts, gamma, lam):
     """[B, pairs], for the median."""
     steps, q = cuts.size.bit_length(), []
     cdf = np.pad(cdf, ((0, 0),) * 3 + ((0, 2**steps - cuts.size),), constant_values=1)
@@ -63,9 +78,9 @@ def kappa(cdf, e, share, cuts, gamma, lam):
     return np.minimum(q[0][:, 1] - q[1][:, 0], q[0][:, 0] - q[1][:, 1])
 
 
-def replicate(rng, sweep, size, data=None):
+def replicate(rng, sweep, size, kappa):
     """κ, and for each method the half-widths of the CDF band and of κ's band."""
-    cell, arm, y, there = data or draw(rng, *size)
+    cell, arm, y, there = draw(rng, *size)
     cuts, (gamma, lam) = sweep.design.thresholds, np.meshgrid(*sweep.frontier, indexing="ij")
     slots = (cell * 2 + arm) * (cuts.size + 1) + np.searchsorted(cuts, y), there
 

@@ -260,8 +260,13 @@ def sweep(_):
     step = partial(
         runner.make_step(plan, size, devices.make_mesh(jax.devices()[:1]), 1), np.arange(5), shared
     )
-    rival = lambda: [nonregular_numpy.replicate(rng, plan, size)[1] for _ in range(5)]  # noqa: E731
-    race({"5 replications": step, "NumPy": rival}, 2, 0)
+
+    def rival(kappa=nonregular_numpy.kappa_by_bisection, count=5):
+        return [nonregular_numpy.replicate(rng, plan, size, kappa)[1] for _ in range(count)]
+
+    race({"5 replications": step, "NumPy with our bisection": rival}, 2, 0)
+    took, ours = 5 * clock(partial(rival, nonregular_numpy.kappa_by_curves, 1))[0], clock(step)[0]
+    print(f"  {'NumPy over all thresholds':28}{took:8.3f} s {took / ours:7.2f}× ours; 5 times one")
     # The two draw different samples, so they agree only within Monte Carlo error.
     widths = [float(scores["cdf_width"].mean()) for scores in step()], 2 * np.mean(rival(), 0)[:, 0]
     np.testing.assert_allclose(*widths, rtol=0.15)

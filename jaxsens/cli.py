@@ -60,10 +60,10 @@ def _names(text: Text) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _number_or_text(text: Text) -> Any:
+def _number_or_text(text: Any) -> Any:
     for kind in (int, float):
         try:
-            return kind(text)  # type: ignore[arg-type]
+            return kind(text)
         except (TypeError, ValueError):
             continue
     return text

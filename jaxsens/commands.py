@@ -56,7 +56,7 @@ def analyze(
 
     def file(role: str) -> File | None:
         sheet = s["sheet" if role == "source" else "target_sheet"]
-        return s[role] and File(s[role], s["encoding"], s["decimal"], sheet, s["na"] or ())  # type: ignore[no-any-return]
+        return s[role] and File(s[role], s["encoding"], s["decimal"], sheet, s["na"] or ())
 
     # Wald intervals exist for effects alone; the paper pairs them with its uniform bands.
     band, joint = "uniform" if s["band"] == "wald" else s["band"], s["joint"]
@@ -191,7 +191,7 @@ def parse_numbers(flag: str, text: str) -> list[float]:
         start, stop, count = text.split(":")
         if not 0 < int(count) <= 100_000:
             raise ValueError
-        return np.linspace(float(start), float(stop), int(count)).round(12).tolist()  # type: ignore[no-any-return]
+        return np.linspace(float(start), float(stop), int(count)).round(12).tolist()
     except ValueError:
         raise InputError(
             f"{flag} takes numbers as 1,1.5,2 or as start:stop:count (up to 100,000); got {text!r}."

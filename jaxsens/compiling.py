@@ -1,6 +1,8 @@
 """`jax.jit` with options that suit one-off analyses, where compiling outlasts running."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
@@ -8,6 +10,7 @@ import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+Value = TypeVar("Value")
 
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _PROFILES: dict[str, dict[str, Any]] = {
@@ -53,3 +56,20 @@ def compiled(*static: str, profile: str = "small") -> Callable[[Function], Funct
         return cast(Function, call)
 
     return decorate
+
+
+@contextmanager
+def in_background(work: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
+    """Start `work` in a thread, so that it compiles while this thread traces.
+
+    It gives a function that waits for the result. JAX's scopes belong to a thread, so the
+    precision and the default device are carried over.
+    """
+    wide, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+
+    def run() -> Value:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return work()
+
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(run).result

@@ -123,6 +123,7 @@ def test_ambiguous_files_ask_and_then_obey(tmp_path):
             CSV.replace("city", "Y ", 1).replace("y,", "Y,", 1).encode(),
             "2 columns named 'y'",
         ),
+        ("s.csv", CSV.encode() + b"1,0,2,K\xf6ln\n", "line 62: a byte that is not UTF-8"),
         ("s.parquet", CSV.encode(), "damaged"),
         ("s.xlsx", b"PK\x03\x04", "damaged"),
         ("s.dta", b"\x00" * 99, "damaged"),

@@ -113,13 +113,14 @@ def prepare_arrays(
         ratio = _array("density_ratio", given["density_ratio"], (n,)).astype(float)
         _require("density_ratio", ratio, ratio >= 0, "must not be negative")
 
-    parts, sizes = [], []
+    parts: list[tuple[Any, ...]] = []
+    sizes = []
     for prefix in ("", "target_")[: 1 + transported]:
         cdf = _cdf(prefix + "cdf", given[prefix + "cdf"], None if prefix else n, thresholds.size)
         size = cdf.shape[1]
         e = _propensity(prefix + "propensity", given[prefix + "propensity"], size)
         weight = _weights(prefix + "weights", given[prefix + "weights"], size)
-        rest = (
+        rest: list[np.ndarray] = (
             [np.zeros(size, np.int32), np.zeros(size), np.ones(size)]
             if prefix
             else [treatment, outcome, ratio]

@@ -54,6 +54,13 @@ def decode(data: bytes, encoding: str | None, name: str, notes: list[str]) -> st
 def _guess(data: bytes, name: str, notes: list[str]) -> str:
     from charset_normalizer import from_bytes
 
+    lenient = data.decode("utf-8", "replace")
+    damaged = lenient.count("\ufffd")
+    if len(re.findall("[^\x00-\x7f]", lenient)) >= 2 * damaged:
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InputError(
+            f"{name}, line {line}: a byte that is not UTF-8, as the rest is. Retype that cell."
+        )
     # Tables are mostly digits, so detection is weak: isolated accents mean Western text.
     western = not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data)
     match = None if western else from_bytes(data).best()

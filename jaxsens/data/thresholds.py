@@ -1,6 +1,6 @@
 """Where the outcome's CDF is evaluated, and what lies between those points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def choose_thresholds(outcome: np.ndarray, weight: np.ndarray, count: int) -> np
 
 
 @compiled()
-def make_grid(thresholds: Array, outcome: Array, weight: Array, support: Array) -> Grid:
+def make_grid(thresholds: Any, outcome: Any, weight: Any, support: Any) -> Grid:
     """The grid for the source's outcomes; `support` holds their declared limits, or ∓∞."""
     count = thresholds.size
     low, high = (

@@ -181,6 +181,12 @@ def frontier(
     if np.isfinite(tip.estimate):
         label = f"tipping point, ΓΛ = {tip.estimate:.2f}"
         ax.plot(tip.gamma, tip.lam, "D", color=COLOURS[0], label=label, clip_on=False, zorder=5)
+    inner = curves[curves.curve == "inner"]
+    if len(inner) > 1 and inner.gamma.min() == inner.lam.min() == 1:
+        # Beyond the inner set's edge, all is one colour.
+        wall, ceiling = (
+            min(end, 1.5 * inner[c].max() - 0.5) for end, c in ((wall, "gamma"), (ceiling, "lam"))
+        )
     if table is not None:
         _mark(ax, table)
         wall, ceiling = max(wall, table.gamma.max()), max(ceiling, table.lam.max())

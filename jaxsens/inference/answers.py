@@ -13,7 +13,6 @@ from jaxsens_kernels import quantile
 
 from .. import errors, limits
 from ..errors import AnalysisWarning, InputError, check_choice
-from ..nuisance.learners import on_device
 from ..runtime import make_key
 from . import effects, wald
 from .draws import Draws, Scheme, subsampling
@@ -91,7 +90,7 @@ class Question:
             else Scheme()
         )
         data = jax.device_put(study.sample), study.grid(), study.weighting(self.estimator)
-        return Draws(key, count, scheme, plan, data, on_device(plan))
+        return Draws(key, count, scheme, plan, data)
 
     def title(self, subject: str, band: bool = True) -> str:
         how = [f"{self.band} band"] * band + [self.method] * (self.method != "multiplier")
@@ -139,8 +138,8 @@ def _near_atoms(study: Study, process: Process, fitted: Estimate, query: Query) 
     if not near:
         return []
     note = (
-        f"A quantile lies near the atom at {study.outcome} = {near[0]:g}, where intervals that rest "
-        "on a density undercover. Use band='studentized'."
+        f"A quantile lies near the atom at {study.outcome} = {near[0]:g}, where intervals that "
+        "rest on a density undercover. Use band='studentized'."
     )
     warnings.warn(note, AnalysisWarning, stacklevel=4)
     return [note]

@@ -16,6 +16,7 @@ import pandas as pd
 from ..data.table import plain
 from ..errors import InputError, check_share
 from ..nuisance.crossfit import Plan, Tasks, make_tasks, predict
+from ..nuisance.folds import Outcome
 from ..nuisance.learners import uses_cells
 from ..runtime import make_key, track
 from .results import Result
@@ -91,7 +92,7 @@ def _ask(
     """The CDF, propensity and ratio at `x`, by the models that did not see each of `rows`."""
     size, extra = study.sample.size, len(x)
 
-    def grow(values: Any) -> np.ndarray:
+    def grow(values: Any) -> Any:
         return np.pad(np.asarray(values), (0, extra))
 
     pooled = tasks.pooled
@@ -99,7 +100,7 @@ def _ask(
     if uses_cells(plan):
         cell = np.unique(x, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
     fold = np.concatenate([pooled.fold, np.asarray(pooled.fold)[rows]])
-    shared = {
+    shared: dict[str, Any] = {
         "x": x,
         "cell": cell,
         "fold": fold,
@@ -109,8 +110,8 @@ def _ask(
     source, pooled = (
         jax.device_put(replace(t, weight=grow(t.weight), **shared)) for t in tasks[:2]
     )
-    outcome = tasks.outcome._make([*map(grow, tasks.outcome[:3]), tasks.outcome.cuts])
-    grown = Tasks(source, pooled, outcome, grow(tasks.treated), grow(tasks.in_target), tasks.keys)  # type: ignore[arg-type]
+    outcome = Outcome._make([*map(grow, tasks.outcome[:3]), tasks.outcome.cuts])
+    grown = Tasks(source, pooled, outcome, grow(tasks.treated), grow(tasks.in_target), tasks.keys)
     known = None if study.sample.propensity is None else np.full(size + extra, 0.5)
     cdf, e, ratio = map(np.asarray, predict(plan, grown, known, study.sample.has_target))
     return [part.astype(float) for part in (cdf[:, size:].swapaxes(0, 1), e[size:], ratio[size:])]

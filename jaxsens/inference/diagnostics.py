@@ -123,6 +123,7 @@ def _switch_margins(
 ) -> tuple[jax.Array, jax.Array]:
     """The least distance to a switch, and the share of the target near one, [..., arm, side]."""
     rows, (gammas, lams) = process.samples[-1], query.pairs()
+    level = jnp.asarray(rows.level)
 
     def one(inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         index, gamma, lam = inputs
@@ -134,7 +135,7 @@ def _switch_margins(
             jnp.where(b > 1, jnp.abs(v - b / (b + 1)), jnp.inf) for v, b in ((p, gamma), (q, lam))
         ]
         gap = jnp.minimum(*gaps)
-        return gap.min(-1), ((gap < _NEAR_SWITCH) * rows.level).sum(-1)
+        return gap.min(-1), jnp.where(gap < _NEAR_SWITCH, level, 0).sum(-1)
 
     flat = jnp.minimum(index, rows.cdf.shape[2] - 1).reshape(2, 2, -1).transpose(2, 0, 1)
     return jax.lax.map(one, (flat, *(jnp.tile(v, query.taus.size) for v in (gammas, lams))))
@@ -144,7 +145,7 @@ def _regularity(study: Study, query: Query) -> pd.DataFrame:
     with jax.enable_x64(True):
         process = study.process()
         fitted = estimate(process, query, False)
-        margin, near = jax.device_get(_switch_margins(process, fitted.index, query))
+        margin, near = jax.device_get(_switch_margins(process, fitted.crossing, query))
         quantile = np.asarray(fitted.quantiles).reshape(2, 2, -1).transpose(2, 0, 1).ravel()
     axes = [query.taus, query.gammas, query.lams, [0, 1], ["upper", "lower"]]
     frame = pd.MultiIndex.from_product(

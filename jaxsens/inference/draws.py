@@ -122,7 +122,6 @@ class Draws:
 
     Attributes:
         scheme: None for multipliers, which need no refit and none of the later fields.
-        on_device: whether the learners trace, so that refits can be batched.
     """
 
     key: Array
@@ -130,25 +129,24 @@ class Draws:
     scheme: Scheme | None = None
     plan: Plan | None = None
     data: tuple[Sample, Grid, Weighting] | None = None
-    on_device: bool = True
 
     def refit(self, statistic: Statistic, product: bool, *arguments: Any) -> Array:
         """The statistic on every resample, with draws on the last axis."""
         assert self.scheme is not None and self.plan is not None and self.data is not None
         recipe = self.plan, self.scheme, statistic, product
-        sample, grid, _ = self.data
+        (sample, grid, weighting), on_device = self.data, self.plan.on_device
         held = (sum(self.scheme.rows) or sample.size) * self.plan.repeats * grid.thresholds.size
         held += sum(leaf.size for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "size"))
-        most = min(max(_BATCH_VALUES // held, 1), _MAX_BATCH) if self.on_device else 1
+        most = min(max(_BATCH_VALUES // held, 1), _MAX_BATCH) if on_device else 1
         batches = -(-self.count // most)
         size = -(-self.count // batches)
         numbers = jnp.arange(batches * size, dtype=jnp.int32).reshape(batches, size)
         keys = jax.vmap(jax.vmap(partial(jax.random.fold_in, self.key)))(numbers)
 
         def batch(keys: Array) -> Array:
-            if self.on_device:
+            if on_device:
                 return _refit_batch(keys, self.data, arguments, recipe)
-            return _refit(keys[0], (sample, grid, self.data[2]), arguments, recipe)[None]  # type: ignore[index]
+            return _refit(keys[0], (sample, grid, weighting), arguments, recipe)[None]
 
         if isinstance(keys, jax.core.Tracer):
             values = jax.lax.map(batch, keys)

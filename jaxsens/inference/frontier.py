@@ -103,8 +103,10 @@ class Frontier(Result):
         if tau is not None and tau not in taus:
             raise InputError(f"This frontier has no tau = {tau}; it has {taus.tolist()}.")
         parts = self._frame, self._curves, self._breakdown
-        chosen = [part[part.tau.isin([taus[0] if tau is None else tau])] for part in parts]
-        return plots.frontier(ax, *chosen, None if calibration is None else calibration.to_frame())
+        frame, curves, breakdown = (p[p.tau.isin([taus[0] if tau is None else tau])] for p in parts)
+        return plots.frontier(
+            ax, frame, curves, breakdown, None if calibration is None else calibration.to_frame()
+        )
 
 
 def frontier_tables(

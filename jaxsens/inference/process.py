@@ -67,20 +67,20 @@ class Estimate(NamedTuple):
     Attributes:
         curves: the raw one-step estimates, [arm, side, Y, P].
         origin: the same at (1, 1), [arm, Y].
-        index: where each rearranged curve reaches τ, [arm, side, T, P].
+        crossing: where each rearranged curve reaches τ, [arm, side, T, P].
         quantiles: the bounds there, widened where needed to hold the estimate at (1, 1).
     """
 
     curves: Array
     origin: Array
-    index: Array
+    crossing: Array
     quantiles: Array
 
 
 @compiled("repeats")
 def _weigh(
     sample: Sample, propensity: Array, ratio: Array, weighting: Weighting, repeats: int
-) -> tuple[list[dict[str, Array | None]], Array, Array, Array]:
+) -> tuple[list[dict[str, Any]], Array, Array, Array]:
     def spread(values: Array) -> Array:
         return jnp.repeat(values, repeats)
 
@@ -92,7 +92,7 @@ def _weigh(
     # A row's repeats count as one unit, so they are averaged and not taken for new data.
     unit = spread(sample.unit) if sample.clustered or repeats > 1 else None
     balanced = (weight * jnp.minimum(ratio, weighting.max_ratio))[:n]
-    fields: list[dict[str, Array | None]] = [
+    fields: list[dict[str, Any]] = [
         {"propensity": e[:, rows], "unit": None if unit is None else unit[rows]}
         for rows in (slice(0, n), slice(n, None))[: len(sample.units)]
     ]

@@ -104,7 +104,7 @@ def _multiply(
     floor = _FLOOR_ROWS * _row_step(process, query.taus[:, None], gamma, lam) + _NO_NOISE
 
     def some_pairs(pair: Array) -> tuple[Scales, Array]:
-        index = _brackets(fitted.index[..., pair], cuts.size)
+        index = _brackets(fitted.crossing[..., pair], cuts.size)
         centre = jnp.take_along_axis(fitted.curves[..., pair], index, axis=2)
         at = jnp.tile(gamma[pair], points), jnp.tile(lam[pair], points)
         columns = Columns(index.reshape(2, 2, -1), *at, centre.reshape(2, 2, -1))
@@ -128,7 +128,7 @@ def _deviation(
     fitted: Estimate,
     scales: Scales,
 ) -> Array:
-    index = _brackets(fitted.index, fitted.curves.shape[2])
+    index = _brackets(fitted.crossing, fitted.curves.shape[2])
     change = jnp.take_along_axis(estimate(drawn, query, product).curves - fitted.curves, index, 2)
     z = (scale * change / jnp.tile(scales.se, (2, 1)))[..., None]
     # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
@@ -226,7 +226,7 @@ def _multiply_curves(
     def some_pairs(pair: Array) -> tuple[Array, Array]:
         columns = all_thresholds(fitted.curves[..., pair], gamma[pair], lam[pair])
         values = partial(column_influence, thresholds=cuts, columns=columns, product=product)
-        errors, se, _ = draw_errors(key, process.samples, values, columns.index.size, draws)
+        errors, se, _ = draw_errors(key, process.samples, values, columns.threshold.size, draws)
         z = _standardise(errors, se).reshape(2, 2, cuts.size, pair.size, draws)
         outward = jnp.maximum(z[:, 0], -z[:, 1]).max((0, 1))
         return jnp.moveaxis(se.reshape(z.shape[:-1]), -1, 0), outward

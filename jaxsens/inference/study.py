@@ -57,8 +57,8 @@ class Study:
         return self.plan
 
     def grid(self) -> Grid:
-        observed = map(self.of_source, (self.sample.outcome, self.sample.weight))
-        return make_grid(self.thresholds, *observed, self.support)
+        outcome, weight = map(self.of_source, (self.sample.outcome, self.sample.weight))
+        return make_grid(self.thresholds, outcome, weight, self.support)
 
     def weighting(self, estimator: str) -> Weighting:
         check_choice("estimator", estimator, ESTIMATORS)

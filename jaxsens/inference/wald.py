@@ -48,7 +48,7 @@ def draw(
     upper_binds = upper - query.null < query.null - lower
 
     def some_pairs(pair: Array) -> tuple[Array, Array, Array]:
-        index = jnp.minimum(fitted.index[..., pair], cuts.size - 1)
+        index = jnp.minimum(fitted.crossing[..., pair], cuts.size - 1)
         centre = jnp.take_along_axis(fitted.curves[..., pair], index, axis=2)
         at = jnp.tile(gamma[pair], taus.size), jnp.tile(lam[pair], taus.size)
         columns = Columns(index.reshape(2, 2, -1), *at, centre.reshape(2, 2, -1))

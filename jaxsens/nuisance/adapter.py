@@ -94,7 +94,7 @@ class Adapter:
                 weight = weights * (np.asarray(outcome.treatment) == arm)
                 level = np.cumsum(np.bincount(rank, weight, count + 1)) / max(weight.sum(), 1e-12)
                 knots = np.searchsorted(level[:count], np.arange(1, _KNOTS + 1) / (_KNOTS + 1))
-                knots = [k for k in np.unique(knots) if k < count and level[k] < 1 - 1e-9]
+                knots = np.unique(knots[(knots < count) & (level[knots] < 1 - 1e-9)])
                 fits = [self._fit(x, (rank <= k).astype(int), weight, seed)(x[rows]) for k in knots]
                 values = np.sort([np.zeros(rows.sum()), *fits, np.ones(rows.sum())], axis=0)
                 points = np.r_[0, level[knots], 1]

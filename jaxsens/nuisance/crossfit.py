@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled
+from ..compiling import compiled, in_background
 from ..data.sample import Sample
 from ..runtime import track
+from .adapter import Adapter
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .regression import mean
 
@@ -30,6 +31,11 @@ class Plan:
     @property
     def learners(self) -> tuple[Learner, ...]:
         return self.cdf, self.propensity, self.density_ratio
+
+    @property
+    def on_device(self) -> bool:
+        """Whether every learner is pure JAX."""
+        return not any(isinstance(learner, Adapter) for learner in self.learners)
 
 
 class Nuisances(NamedTuple):
@@ -58,7 +64,7 @@ class Tasks(NamedTuple):
 
 
 @compiled("folds")
-def make_tasks(key: Array, repeat: int, sample: Sample, thresholds: Array, folds: int) -> Tasks:
+def make_tasks(key: Array, repeat: int, sample: Sample, thresholds: Any, folds: int) -> Tasks:
     """Split the sample into folds and put the outcome on the learners' scales."""
     fold_key, *keys = jax.random.split(jax.random.fold_in(key, repeat), 4)
     fold, holdout = assign_folds(fold_key, sample, folds)
@@ -108,21 +114,30 @@ def _odds_to_ratio(probability: Array, tasks: Tasks) -> Array:
     return probability / jnp.maximum(1 - probability, 1e-7) * prior[task.fold]
 
 
+def _fit_weights(
+    plan: Plan, tasks: Tasks, propensity: Any, has_target: bool
+) -> tuple[Array, Array]:
+    if propensity is None:
+        propensity = plan.propensity.probability(tasks.keys[1], tasks.source, tasks.treated)
+    if not has_target:
+        return propensity, jnp.ones_like(tasks.source.weight)
+    chance = plan.density_ratio.probability(tasks.keys[2], tasks.pooled, tasks.in_target)
+    return propensity, _odds_to_ratio(chance, tasks)
+
+
 def predict(
     plan: Plan, tasks: Tasks, propensity: Any, has_target: bool
 ) -> tuple[Array, Array, Array]:
     """The CDF, propensity (unless given) and density ratio of every row, for one split."""
-    cdf = _fit_cdf(plan.cdf, tasks)
-    if propensity is None:
-        propensity = plan.propensity.probability(tasks.keys[1], tasks.source, tasks.treated)
-    if not has_target:
-        return cdf, propensity, jnp.ones_like(tasks.source.weight)
-    chance = plan.density_ratio.probability(tasks.keys[2], tasks.pooled, tasks.in_target)
-    return cdf, propensity, _odds_to_ratio(chance, tasks)
+    weights = partial(_fit_weights, plan, tasks, propensity, has_target)
+    if isinstance(tasks.keys[0], jax.core.Tracer) or not plan.on_device:
+        return _fit_cdf(plan.cdf, tasks), *weights()
+    with in_background(weights) as result:
+        return _fit_cdf(plan.cdf, tasks), *result()
 
 
 def cross_fit(
-    key: Array, sample: Sample, thresholds: Array, plan: Plan, progress: bool = False
+    key: Array, sample: Sample, thresholds: Any, plan: Plan, progress: bool = False
 ) -> Nuisances:
     """Fit all nuisances `plan.repeats` times, each on its own split."""
     repeats = range(plan.repeats)

@@ -35,7 +35,7 @@ class Unsaved:
 def _resolve(learner: Any) -> Learner:
     if isinstance(learner, str):
         check_choice("learner", learner, _BUILT_IN)
-        return _BUILT_IN[learner]()  # type: ignore[no-any-return]
+        return _BUILT_IN[learner]()
     if isinstance(learner, MLP | Linear | Cells):
         return learner
     nnx = sys.modules.get("flax.nnx")
@@ -61,11 +61,6 @@ def make_plan(learner: Any, folds: int = 5, repeats: int = 1) -> Plan:
     least = 1 if cdf == propensity == ratio == Cells() else 2
     counts = check_count("folds", folds, least, 100), check_count("repeats", repeats, 1, 100)
     return Plan(cdf, propensity, ratio, *counts)
-
-
-def on_device(plan: Plan) -> bool:
-    """Whether every learner is pure JAX."""
-    return not any(isinstance(learner, Adapter) for learner in plan.learners)
 
 
 def uses_cells(plan: Plan) -> bool:

@@ -4,6 +4,7 @@ That needs no inner cross-validation, so it is cheap to batch over folds and res
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def logistic(x: Array, label: Array, weight: Array) -> Array:
     # Half a row of each class keeps the intercept finite when one is absent.
     prior = jnp.log((matmul(weight, y) + 0.5) / (matmul(weight, 1 - y) + 0.5))
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         beta, penalty, _, count = state
         p = jax.nn.sigmoid(matmul(x, beta))
         precision = jnp.where(slopes, penalty, 0.1)

@@ -83,7 +83,7 @@ def fit_correction(
     init_key, batch_key = jax.random.split(key)
     module = network(inputs, outputs, rngs=nnx.Rngs(init_key))
     module.eval()
-    graph, net, rest = nnx.split(module, nnx.Param, ...)
+    graph, net, *rest = nnx.split(module, nnx.Param, ...)
     # One flat vector makes the optimiser a single loop, which compiles several times faster.
     start, unflatten = ravel_pytree(net)
     batch = 128 if n < 50_000 else 256
@@ -95,7 +95,7 @@ def fit_correction(
     strength = jax.lax.rsqrt(weight.sum() + 1).astype(x.dtype)
 
     def predict(params: Array, x: Array) -> Array:
-        model: Any = nnx.merge(graph, unflatten(params), rest, copy=True)
+        model: Any = nnx.merge(graph, unflatten(params), *rest, copy=True)
         return model(x).astype(x.dtype)
 
     def gradient(params: Array, rows: Array) -> Array:
@@ -104,7 +104,7 @@ def fit_correction(
 
     adam = optax.adam(learning_rate)
 
-    def step(carry: tuple[Any, Any, Any], rows: Array) -> tuple[tuple[Any, Any, Any], None]:
+    def step(carry: Any, rows: Array) -> tuple[Any, None]:
         params, average, optimiser = carry
         updates, optimiser = adam.update(gradient(params, rows), optimiser)
         params = optax.apply_updates(params, updates)

@@ -12,7 +12,7 @@ from ..errors import InputError, check_choice, check_count
 from ..inference.answers import BANDS, METHODS, make_query
 from ..inference.process import ESTIMATORS
 from ..nuisance.crossfit import Plan
-from ..nuisance.learners import make_plan, on_device, uses_cells
+from ..nuisance.learners import make_plan, uses_cells
 
 
 class Data(NamedTuple):
@@ -101,7 +101,7 @@ class Method:
         check_count("draws", self.draws, 1, limits.MAX_DRAWS)
         if self.assume is not None:
             _check_pairs("assume", [self.assume])
-        if not on_device(self._plan()):
+        if not self._plan().on_device:
             raise InputError(
                 "Sweeps run on the device, so their learners must be built in or Flax modules."
             )
@@ -163,7 +163,8 @@ class Sweep:
                     f"Method {method.name!r} uses 'cells', so the design must set cells=."
                 )
         if self.frontier is not None:
-            grids = make_query(0.5, *self.frontier[:2], self.design.thresholds.size)[1:3]  # type: ignore[call-arg]
+            gammas, lams = self.frontier
+            grids = make_query(0.5, gammas, lams, self.design.thresholds.size)[1:3]
             if any(axis.size < 2 or axis[0] != 1 or (np.diff(axis) <= 0).any() for axis in grids):
                 raise InputError("Both frontier grids must start at 1 and increase.")
             object.__setattr__(self, "frontier", grids)

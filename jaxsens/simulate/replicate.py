@@ -80,9 +80,8 @@ class Replication:
 
     def _frontier_query(self) -> Query:
         assert self.sweep.frontier is not None
-        return Query(
-            jnp.full(1, 0.5), *map(jnp.asarray, self.sweep.frontier), jnp.asarray(self.sweep.alpha)
-        )
+        gammas, lams = map(jnp.asarray, self.sweep.frontier)
+        return Query(jnp.full(1, 0.5), gammas, lams, jnp.asarray(self.sweep.alpha))
 
     def _draws(self, method: Method) -> Draws:
         scheme = None if method.method == "multiplier" else Scheme()
@@ -158,11 +157,7 @@ class Replication:
                 )[1:4]
             else:
                 kappa = tables.kappa(summed.samples[0], self.grid, query)
-                again = jax.lax.map(
-                    lambda rows: tables.kappa(rows, self.grid, query),
-                    resampled,
-                    batch_size=method.draws,
-                )
+                again = jax.lax.map(lambda rows: tables.kappa(rows, self.grid, query), resampled)
                 width = critical_values(
                     scale * jnp.abs(again - kappa).max(1)[None], query.alpha, True
                 )

@@ -42,9 +42,9 @@ def claim(folder: Path, settings: dict[str, Any], probe: list[float]) -> None:
             raise InputError(
                 f"Cannot make {folder}: {error.strerror}. Choose another folder."
             ) from None
-        manifest = {"format": FORMAT, "version": VERSION, "settings": settings, "probe": probe}
+        new = {"format": FORMAT, "version": VERSION, "settings": settings, "probe": probe}
         with replacing(folder / "sweep.json") as file:
-            file.write(json.dumps(manifest, indent=1).encode())
+            file.write(json.dumps(new, indent=1).encode())
     manifest = read_manifest(folder)
     differing = [
         name for name, value in settings.items() if manifest["settings"].get(name) != value

@@ -64,24 +64,18 @@ def kappa(rows: Rows, grid: Grid, query: Query) -> Array:
     steps = count.bit_length()
     # Past the last threshold the CDF is 1, so a search never needs a range check.
     cdf = jnp.pad(rows.cdf, ((0, 0), (0, 0), (0, (1 << steps) - count)), constant_values=1)
-    tables = jnp.stack([cdf, 1 - cdf], 1)
+    tables = jnp.stack([cdf, 1 - cdf], 1).ravel()
+    start = jnp.arange(4, dtype=jnp.int32).reshape(2, 2, 1) * (level.size << steps)
     tau, upper = reached(query.taus[0], cdf), jnp.arange(2)[:, None] == 1
 
     def halve(step: Array, below: Array) -> Array:
         trial = below + (1 << (steps - 1 - step)).astype(below.dtype)
         total = jnp.zeros(())
         for cell in range(level.size):
-            p = jnp.take_along_axis(
-                tables[:, :, cell],
-                trial - 1,
-                -1,
-                mode="promise_in_bounds",
-                wrap_negative_indices=False,
-            )
-            total += (
-                level[cell]
-                * nested_tangent(p, rows.propensity[:, cell, None, None], gamma, lam).value
-            )
+            place = start + (cell << steps) + trial - 1
+            p = tables.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            e = rows.propensity[:, cell, None, None]
+            total += level[cell] * nested_tangent(p, e, gamma, lam).value
         return jnp.where(jnp.where(upper, 1 - total, total) < tau, trial, below)
 
     index = jax.lax.fori_loop(0, steps, halve, jnp.zeros((2, 2, gamma.size), jnp.int32))

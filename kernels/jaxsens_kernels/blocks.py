@@ -50,7 +50,7 @@ def fold_blocks(step: Callable[[Carry, Rows], Carry], start: Carry, rows: Rows, 
             weights = ("level", "outcome_weight", "treatment_weight")
             return jnp.where(fresh, part, 0) if name in weights else part
 
-        block = rows._make(cut(name, x) for name, x in zip(rows._fields, rows, strict=True))
+        block = Rows._make(cut(name, x) for name, x in zip(rows._fields, rows, strict=True))
         return step(carry, block), None
 
     return jax.lax.scan(body, start, jnp.arange(0, n, size))[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,11 @@ class Columns(NamedTuple):
     """A list of C points of the process on each (arm, side).
 
     Attributes:
-        index: the threshold of each point.
+        threshold: each point's, by its number.
         centre: the estimate there.
     """
 
-    index: Int[Array, "2 2 C"]
+    threshold: Int[Array, "2 2 C"]
     gamma: Float[Array, " C"]
     lam: Float[Array, " C"]
     centre: Float[Array, "2 2 C"]
@@ -45,9 +45,9 @@ def column_influence(
     # Against [arm, side, C] this runs over arms; with the rows' axis added, over sides.
     arm = side = jnp.arange(2)[:, None, None]
     cdf = rows.cdf.swapaxes(1, 2).reshape(2 * thresholds.size, -1)
-    flat = arm * thresholds.size + columns.index
+    flat = arm * thresholds.size + columns.threshold
     p = cdf.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    terms = threshold_terms(rows, arm, p, thresholds[columns.index][..., None])
+    terms = threshold_terms(rows, arm, p, thresholds[columns.threshold][..., None])
     score = side_score(terms, side, columns.gamma[:, None], columns.lam[:, None], product)
     return score if rows.level is None else score - columns.centre[..., None] * rows.level
 
@@ -59,7 +59,7 @@ def all_thresholds(estimate: Float[Array, "2 2 Y P"], gamma: Array, lam: Array) 
     return Columns(index, jnp.tile(gamma, count), jnp.tile(lam, count), estimate.reshape(2, 2, -1))
 
 
-def multipliers(key: PRNGKeyArray, units: Array, groups: Array) -> Float[Array, "n draws"]:
+def multipliers(key: PRNGKeyArray, units: Any, groups: Array) -> Float[Array, "n draws"]:
     """Standard normal draws that depend only on the key, the unit and the group."""
 
     def one(unit: Array, group: Array) -> Array:
