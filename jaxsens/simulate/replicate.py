@@ -1,6 +1,7 @@
 """One replication, from its key to its scores, as a single JAX function."""
 
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsens_kernels import derivatives
+from jaxsens_kernels.score import Rows
 
 from ..data.sample import Sample
 from ..data.thresholds import make_grid
@@ -56,6 +58,22 @@ def _sample(data: Data, size: tuple[int, int], cells: int | None) -> Sample:
     return Sample(x.astype(jnp.float32), cell, *padded, weight, unit, None, n1, size, cells or 1)
 
 
+class _Run(NamedTuple):
+    """One method on one replication.
+
+    Attributes:
+        summed: the process again, as a table of cells where that gives the same estimate.
+        tables: the resamples, where they too are tables; `scale` goes with them.
+    """
+
+    method: Method
+    draws: Draws
+    process: Process
+    summed: Process
+    tables: Rows | None = None
+    scale: float = 0.0
+
+
 class Replication:
     """Traces one replication; methods that agree on the learner share its fit."""
 
@@ -83,119 +101,107 @@ class Replication:
         gammas, lams = map(jnp.asarray, self.sweep.frontier)
         return Query(jnp.full(1, 0.5), gammas, lams, jnp.asarray(self.sweep.alpha))
 
-    def _draws(self, method: Method) -> Draws:
+    def _usable(self) -> Array:
+        """Whether the draw is finite, within the declared support and cells, and has both arms."""
+        sample, cuts = self.sample, self.grid.thresholds
+        y, arm = sample.outcome[: sample.n_source], sample.treatment[: sample.n_source]
+        inside = (y.min() >= cuts[0]) & (y.max() <= cuts[-1])
+        known = (sample.cell.min() >= 0) & (sample.cell.max() < sample.cells)
+        return inside & known & jnp.isfinite(sample.x).all() & (arm.min() == 0) & (arm.max() == 1)
+
+    def _start(self, method: Method, shortcut: bool) -> _Run:
         scheme = None if method.method == "multiplier" else Scheme()
         if method.method == "subsample":
             units = subsample_units(self.sample.units, method.subsample_size)
             scheme = Scheme(units, units)
+        plan = method._plan()
         weighting = Weighting(MIN_PROPENSITY, MAX_RATIO, ESTIMATORS[method.estimator])
-        return Draws(
-            self.draw_key, method.draws, scheme, method._plan(), (self.sample, self.grid, weighting)
+        draws = Draws(
+            self.draw_key, method.draws, scheme, plan, (self.sample, self.grid, weighting)
+        )
+        process = make_process(self.sample, self.nuisances(plan), self.grid, weighting)
+        if not shortcut or plan.folds > 1:
+            return _Run(method, draws, process, process)
+        slots = tables.row_slots(self.sample, self.grid)
+        run = _Run(method, draws, process, process._replace(samples=(self._tabulate(slots),)))
+        if scheme is None or method.band != "uniform":
+            return run
+        return run._replace(
+            tables=self._resampled_tables(draws, slots), scale=scheme.scale(self.sample)
         )
 
-    def usable(self) -> Array:
-        """Whether the draw is finite, within the declared support and cells, and has both arms."""
-        sample, cuts = self.sample, self.grid.thresholds
-        y, arm = sample.outcome[: sample.n_source], sample.treatment[: sample.n_source]
-        inside = ((y >= cuts[0]) & (y <= cuts[-1])).all() & (
-            (sample.cell >= 0) & (sample.cell < sample.cells)
-        ).all()
-        return inside & jnp.isfinite(sample.x).all() & (arm.min() == 0) & (arm.max() == 1)
+    def _pair_scores(self, run: _Run, inputs: tuple[Array, Array, Array]) -> Scores:
+        (pair, curves, true_hull), method = inputs, run.method
+        if method.assume is not None:
+            pair, curves = jnp.asarray(method.assume, float), self.truth.cdf[:, None]
+        query = self._query(pair)
+        fitted = estimate(run.summed, query, False)
+        arguments = run.process, fitted, query
+        scores = {"process_error": jnp.abs(fitted.curves[..., 0] - curves).max()}
+        if method.band == "uniform":
+            if run.tables is None:
+                largest = uniform.draw(run.draws, *arguments, False)
+            else:
+                again = jax.vmap(tables.curves, (0, None, None))(run.tables, *query.pairs())
+                largest = run.scale * jnp.abs(again - fitted.curves[..., 0]).max((1, 2, 3))[None]
+            width = critical_values(largest, query.alpha, False)
+            limits = effect_range(*uniform.quantile_limits(*arguments, width))
+            interval = effects.around(hull(fitted), limits)
+            scores.update(cdf_coverage=scores["process_error"] <= width[0], cdf_width=2 * width[0])
+        else:
+            interval = effects.qte(run.draws, *arguments, effects.Options(method.band))
+        if self.sweep.diagnostics and method.assume is None:
+            scores.update(self._pair_diagnostics(*arguments))
+        flat = effects.Interval(*(part[..., 0] for part in interval))
+        return scores | effect_scores(flat, true_hull, self.truth.effect)
+
+    def _frontier_scores(self, run: _Run) -> Scores:
+        query = self._frontier_query()
+        if run.tables is None:
+            fitted, options = estimate(run.summed, query, False), effects.Options(run.method.band)
+            _, kappa, low, high, _ = effects.qte_margins(
+                run.draws, run.process, fitted, query, options
+            )
+        else:
+            kappa = tables.kappa(run.summed.samples[0], self.grid, query)
+            again = jax.lax.map(lambda rows: tables.kappa(rows, self.grid, query), run.tables)
+            largest = run.scale * jnp.abs(again - kappa).max(1)
+            width = critical_values(largest[None], query.alpha, True)
+            low, high = kappa - width, kappa + width
+        return frontier_scores(kappa, low, high, self.truth.kappa, query.gammas, query.lams)
 
     def score(self, method: Method, shortcut: bool = True) -> Scores:
         """The method's scores, each [pairs]."""
-        draws, sweep = self._draws(method), self.sweep
-        assert draws.data is not None and draws.plan is not None
-        nuisances, weighting = self.nuisances(draws.plan), draws.data[2]
-        process = summed = make_process(self.sample, nuisances, self.grid, weighting)
-        resampled = None
-        if shortcut and draws.plan.folds == 1:
-            slots = tables.row_slots(self.sample, self.grid)
-            summed = process._replace(samples=(self._tabulate(slots),))
-            if draws.scheme is not None and method.band == "uniform":
-                resampled = self._resampled_tables(draws, slots)
-        scale = 0.0 if draws.scheme is None else draws.scheme.scale(self.sample)
-
-        def one_pair(inputs: tuple[Array, Array, Array]) -> Scores:
-            pair, curves, true_hull = inputs
-            query = self._query(
-                pair if method.assume is None else jnp.asarray(method.assume, float)
-            )
-            fitted = estimate(summed, query, False)
-            if method.assume is not None:
-                curves = self.truth.cdf[:, None]
-            error = jnp.abs(fitted.curves[..., 0] - curves).max()
-            scores = {"process_error": error}
-            if method.band == "uniform":
-                if resampled is None:
-                    largest = uniform.draw(draws, process, fitted, query, False)
-                else:
-                    again = jax.vmap(tables.curves, (0, None, None))(resampled, *query.pairs())
-                    largest = scale * jnp.abs(again - fitted.curves[..., 0]).max((1, 2, 3))[None]
-                width = critical_values(largest, query.alpha, False)
-                limits = effect_range(*uniform.quantile_limits(process, fitted, query, width))
-                interval = effects.around(hull(fitted), limits)
-                scores.update(cdf_coverage=error <= width[0], cdf_width=2 * width[0])
-            else:
-                interval = effects.qte(draws, process, fitted, query, effects.Options(method.band))
-            if sweep.diagnostics and method.assume is None:
-                scores.update(self._pair_diagnostics(process, fitted, query, weighting))
-            flat = effects.Interval(*(part[..., 0] for part in interval))
-            return scores | effect_scores(flat, true_hull, self.truth.effect)
-
-        pairs = jnp.asarray(sweep.pairs, float)
-        scores: Scores = jax.lax.map(one_pair, (pairs, self.truth.curves, self.truth.hull))
+        run, sweep = self._start(method, shortcut), self.sweep
+        inputs = jnp.asarray(sweep.pairs, float), self.truth.curves, self.truth.hull
+        scores: Scores = jax.lax.map(partial(self._pair_scores, run), inputs)
         if sweep.diagnostics:
             true_cdf = sweep.design.truth(self.data.x, self.grid.thresholds).cdf
-            scores["nuisance_cdf_ise"] = ((nuisances.cdfs[0] - true_cdf) ** 2).mean()
+            scores["nuisance_cdf_ise"] = ((run.process.samples[0].cdf - true_cdf) ** 2).mean()
         if sweep.frontier is not None and method.band != "wald" and method.assume is None:
-            query = self._frontier_query()
-            if resampled is None:
-                fitted = estimate(summed, query, False)
-                band = effects.qte_margins(
-                    draws, process, fitted, query, effects.Options(method.band)
-                )[1:4]
-            else:
-                kappa = tables.kappa(summed.samples[0], self.grid, query)
-                again = jax.lax.map(lambda rows: tables.kappa(rows, self.grid, query), resampled)
-                width = critical_values(
-                    scale * jnp.abs(again - kappa).max(1)[None], query.alpha, True
-                )
-                band = kappa, kappa - width, kappa + width
-            scores.update(
-                frontier_scores(
-                    band[0], band[1], band[2], self.truth.kappa, query.gammas, query.lams
-                )
-            )
-        scores = {
-            name: jnp.broadcast_to(value, len(pairs)).astype(float)
-            for name, value in scores.items()
-        }
+            scores.update(self._frontier_scores(run))
+        scores = {k: jnp.broadcast_to(v, len(sweep.pairs)).astype(float) for k, v in scores.items()}
         broken = jnp.isnan(jnp.stack(list(scores.values()))).any(0)
-        return scores | {"failed": (broken | ~self.usable()).astype(float)}
+        return scores | {"failed": (broken | ~self._usable()).astype(float)}
 
-    def _tabulate(self, slots: tuple[Array, Array]) -> tables.Rows:
+    def _tabulate(self, slots: tuple[Array, Array]) -> Rows:
         return tables.tabulate(slots, self.sample.cells, self.grid, MIN_PROPENSITY)
 
-    def _resampled_tables(self, draws: Draws, slots: tuple[Array, Array]) -> tables.Rows:
-        def one(number: Array) -> tables.Rows:
+    def _resampled_tables(self, draws: Draws, slots: tuple[Array, Array]) -> Rows:
+        def one(number: Array) -> Rows:
             assert draws.scheme is not None
             key = jax.random.split(jax.random.fold_in(draws.key, number))[0]
             return self._tabulate(tables.redraw(key, slots, draws.scheme))
 
         return jax.vmap(one)(jnp.arange(draws.count, dtype=jnp.int32))
 
-    def _pair_diagnostics(
-        self, process: Process, fitted: Estimate, query: Query, weighting: Weighting
-    ) -> Scores:
+    def _pair_diagnostics(self, process: Process, fitted: Estimate, query: Query) -> Scores:
         """The distance from the estimator with true nuisances, and the size of G_e."""
         x, n = jnp.concatenate([self.data.x, self.data.target_x]), self.sample.n_source
         cdf, e, ratio = self.sweep.design.truth(x, self.grid.thresholds)
         if ratio is None:
             raise InputError("diagnostics=True needs the design's truth to give density_ratio.")
-        exact = weighting._replace(
-            min_propensity=0.0, max_ratio=jnp.inf, corrections=ESTIMATORS["one_step"]
-        )
+        exact = Weighting(0.0, jnp.inf, ESTIMATORS["one_step"])
         ideal = make_process(
             self.sample, Nuisances((cdf[:, :n], cdf[:, n:]), e, ratio), self.grid, exact
         )
