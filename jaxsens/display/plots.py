@@ -79,9 +79,10 @@ def effects(ax: Axes | None, frame: pd.DataFrame, outcome: str, x: str | None) -
     _ribbons(ax, frame, x, [name for name in dimensions if name != x])
     ax.axhline(0, color="0.4", linewidth=0.8, zorder=0)
     low, high = ax.get_ylim()
-    ax.set_ylim(min(low, -0.05 * (high - low)), max(high, 0.05 * (high - low)))
+    # Zero stays in view, and the legend gets room above the lines.
+    ax.set_ylim(min(low, -0.05 * (high - low)), max(high, 0) + 0.3 * (high - min(low, 0)))
     title = f"Bounds on the {'quantile' if 'tau' in frame else 'mean'} effect"
-    return finish(ax, AXIS_NAMES[x], f"Effect on {literal(outcome)}", title)
+    return finish(ax, AXIS_NAMES[x], f"Effect on {literal(outcome)}", title, "upper left", 3)
 
 
 def quantiles(ax: Axes | None, frame: pd.DataFrame, outcome: str) -> Axes:

@@ -37,12 +37,12 @@ def literal(text: Any) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def finish(ax: Axes, x: str, y: str, title: str, legend: str | None = "best") -> Axes:
+def finish(ax: Axes, x: str, y: str, title: str, legend: Any = "best", columns: int = 1) -> Axes:
     ax.set(xlabel=x, ylabel=y)
     ax.set_title(title, loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
-    if legend and ax.get_legend_handles_labels()[0]:
-        ax.legend(loc=legend, fontsize="small", framealpha=0.9)  # type: ignore[call-overload]
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc=legend, fontsize="small", framealpha=0.9, ncols=columns)
     return ax
 
 

@@ -37,6 +37,11 @@ class Findings:
         notes = (note for result in results if result is not None for note in result.warnings)
         return list(dict.fromkeys([*self.fit_warnings, *notes]))
 
+    @property
+    def central_tau(self) -> float:
+        """The quantile level asked for that is nearest the median."""
+        return min(self.qte.to_frame().tau, key=lambda tau: abs(tau - 0.5))
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every frame, by the name of its file."""
         names = ("qte", "ate", "frontier", "cdf", "quantiles", "calibration", "diagnostics")
@@ -67,8 +72,7 @@ class Findings:
         """The finding, a sentence or two at a time."""
         frame, level = self.qte.to_frame(), f"{100 * (1 - self.settings['alpha']):g}%"
         breakdown = None if self.frontier is None else self.frontier.breakdown()
-        tau = 0.5 if breakdown is None or breakdown.tau.isna().all() else breakdown.tau.iloc[0]
-        rows = frame[frame.tau == frame.tau.loc[(frame.tau - tau).abs().idxmin()]]
+        rows = frame[frame.tau == self.central_tau]
         strength = rows.gamma * rows.lam
         ends = dict.fromkeys([strength.idxmin(), strength.idxmax()])
         lines = [self._effect(rows.loc[index], level) for index in ends]

@@ -13,6 +13,7 @@ from typing import Any
 import jinja2
 
 from .. import __version__
+from ..display.plots import effects
 from ..display.style import png
 from ..display.text import csv_text, number, printable
 from ..errors import InputError
@@ -25,9 +26,13 @@ def _figures(findings: Findings) -> dict[str, bytes]:
     checks, frame = findings.diagnostics, findings.qte.to_frame()
     assert checks is not None
     plots: dict[str, Callable[..., Any]] = {"qte": partial(findings.qte.plot, x="tau")}
+    # One quantile level keeps these two readable.
+    central = frame[frame.tau == findings.central_tau]
     for name in ("gamma", "lam"):
         if frame[name].nunique() > 1:
-            plots[f"qte_by_{name}"] = partial(findings.qte.plot, x=name)
+            plots[f"qte_by_{name}"] = partial(
+                effects, frame=central, outcome=findings.settings["outcome"], x=name
+            )
     if findings.frontier is not None:
         taus = findings.frontier.breakdown().tau.dropna().unique().tolist() or [None]
         for k, tau in enumerate(taus):
