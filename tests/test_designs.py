@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
 
 import jaxsens
 from helpers import N0, N1, PAIRS, fit, tables, true_cdf, true_nuisances, usual_fit
@@ -116,3 +117,14 @@ def test_subsample_sizes_are_checked(cells):
         cells.qte(method="subsample", subsample_size=5000)
     with pytest.raises(jaxsens.InputError, match="too few to refit"):
         cells.qte(method="subsample", subsample_size=8)
+
+
+def test_a_users_estimator_refits_on_the_host(cells):
+    # With one binary covariate, a linear probability model is the same as cells.
+    learner = {"cdf": "cells", "propensity": LinearRegression(), "density_ratio": "cells"}
+    own = fit(*tables(), learner=learner, covariates=["u"])
+    ours, theirs = (
+        f.ate(**PAIRS, method="bootstrap", draws=n) for f, n in ((cells, None), (own, 19))
+    )
+    assert_allclose(theirs.to_frame().lower, ours.to_frame().lower, atol=1e-5)
+    assert_allclose(excess(theirs), excess(ours), rtol=0.5)

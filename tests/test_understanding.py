@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtr
 from sklearn.metrics import roc_auc_score
 
 import jaxsens
-from helpers import GRID, N1, PAIRS, fit, tables, usual_fit
+from helpers import GRID, N1, PAIRS, fit, tables, true_nuisances, usual_fit
 
 
 def test_diagnostics_equal_their_definitions():
@@ -43,6 +43,12 @@ def test_poor_overlap_and_new_levels_name_the_covariate():
         fit(source.assign(u="urban"), target.assign(u=np.where(target.u, "rural", "urban")))
     with pytest.warns(jaxsens.AnalysisWarning, match="Clipped .* of the density ratios to 2"):
         fit(source, target, max_ratio=2)
+
+
+def test_supplied_nuisances_warn_of_poor_overlap_too():
+    given = true_nuisances(*tables())
+    with pytest.warns(jaxsens.AnalysisWarning, match="overlap between the samples"):
+        jaxsens.from_nuisances(**given | {"density_ratio": given["density_ratio"] / 10})
 
 
 def test_a_cell_on_a_switch_calls_for_subsampling():
