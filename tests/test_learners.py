@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -17,6 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxsens
 from helpers import N1, PAIRS, fit, propensity, tables, true_cdf, true_nuisances, usual_fit
+from jaxsens.nuisance import regression
 from jaxsens.nuisance.folds import assign_folds
 from jaxsens.runtime import make_key
 
@@ -180,3 +182,15 @@ assert before == {name: jax.config.values[name] for name in before}
     )
     assert theirs.strip() == ours.to_json()
     assert not ours.equals(fit(*tables(), learner="mlp", seed=1).qte(**PAIRS).to_frame())
+
+
+def test_no_lapack_call_is_batched_on_a_cpu():
+    """Batched ones wait on XLA's thread pool from inside it, and can hang a two-core machine."""
+
+    def both(x):
+        return regression.ridge(x, x[:, 0], x[:, 1]), regression.logistic(x, x[:, 0] > 0, x[:, 1])
+
+    traced = jax.jit(jax.vmap(jax.vmap(both))).trace(np.ones((3, 5, 20, 4), np.float32))
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)f32>", text)
+    assert len(shapes) >= 3 and all(shape.count("x") == 2 for shape in shapes)

@@ -3,17 +3,28 @@
 That needs no inner cross-validation, so it is cheap to batch over folds and resamples.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 matmul = partial(jnp.matmul, precision="highest")
 
 _PENALTY_RANGE = (1.0, 1e6)
 _TINY = 1e-12
+
+
+def _unbatched_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Two batched LAPACK calls at once can deadlock XLA's thread pool; single ones cannot."""
+    return partial(jax.lax.platform_dependent, cpu=sequential_vmap(function), default=function)
+
+
+_eigh = _unbatched_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+_invert = _unbatched_on_cpu(jnp.linalg.inv)
 
 
 def mean(values: Array, weight: Array) -> Array:
@@ -25,7 +36,7 @@ def ridge(x: Array, y: Array, weight: Array) -> tuple[Array, Array]:
     """Fitted values on all rows, and the degrees of freedom spent."""
     x, centre = x - mean(x, weight), mean(y, weight)
     y = y - centre
-    spectrum, axes = jnp.linalg.eigh(matmul(x.T * weight, x))
+    spectrum, axes = _eigh(matmul(x.T * weight, x))
     spectrum = jnp.maximum(spectrum, 0)
     moment = matmul(matmul(weight * y, x), axes)
     total = matmul(weight, y * y) + _TINY
@@ -58,7 +69,7 @@ def logistic(x: Array, label: Array, weight: Array) -> Array:
         p = jax.nn.sigmoid(matmul(x, beta))
         precision = jnp.where(slopes, penalty, 0.1)
         hessian = matmul(x.T * (weight * p * (1 - p)), x) + jnp.diag(precision)
-        inverse = jnp.linalg.inv(hessian + jnp.diag(1e-5 * jnp.diag(hessian)))
+        inverse = _invert(hessian + jnp.diag(1e-5 * jnp.diag(hessian)))
         pull = precision * (beta - jnp.where(slopes, 0, prior))
         move = matmul(inverse, matmul(weight * (y - p), x) - pull)
         length = jnp.sqrt(mean(matmul(x, move) ** 2, weight))
