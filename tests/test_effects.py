@@ -152,7 +152,7 @@ def test_a_band_that_never_reaches_tau_is_infinite_unless_the_support_is_declare
 
 def test_atoms_are_exact_and_wald_warns_there():
     source, target = tables()
-    fitted = fit(source.assign(y=(source.y - 2.5).clip(0)), target)
+    fitted = fit(source.assign(y=(source.y - 2.5).clip(0)), target, support=(0, None))
     frame = fitted.qte((0.1, 0.2, 0.8), gamma=[1, 1.1], lam=[1, 1.1]).to_frame()
     assert (frame.query("tau < 0.5")[LIMITS] == 0).all(axis=None)
     with pytest.warns(jaxsens.AnalysisWarning, match="atom at y = 0"):

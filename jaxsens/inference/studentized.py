@@ -71,10 +71,11 @@ def _over_brackets(values: Array) -> Array:
 
 
 def _scales(se: Array, sparsity: Array, atom: Array) -> Scales:
+    # A sparsity of zero means that the grid cannot resolve the density, as in a far tail.
+    spread, rough = sparsity * se, (atom > _SMALL_ATOM * se) | (sparsity == 0)
     # Reversing arm and side pairs each quantile with the other one in its end of the hull.
-    spread, rough = sparsity * se, atom > _SMALL_ATOM * se
     length = jnp.hypot(spread, spread[::-1, ::-1])
-    smooth = ~(rough | rough[::-1, ::-1]) & (length > 0)
+    smooth = ~(rough | rough[::-1, ::-1])
     return Scales(se, jnp.where(smooth, spread / length, 0), smooth)
 
 
