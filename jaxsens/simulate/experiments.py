@@ -29,11 +29,7 @@ def _rich_basis(x: Array) -> Array:
 
 def _regular() -> Sweep:
     method = partial(Method, learner="cells", draws=149)
-    methods = (
-        method("paper", band="uniform"),
-        method("paper-bootstrap", band="uniform", method="bootstrap", folds=1),
-        method("default"),
-    )
+    methods = method("paper", band="uniform"), method("default")
     pairs = (1.15, 1.10), (1.60, 1.40), (2.20, 1.80)
     return Sweep(
         designs.regular(),
