@@ -5,6 +5,8 @@
 Errors are root mean squares over rows; for the CDF, also over both arms and ten thresholds.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -38,6 +40,7 @@ def errors(design, n, seed):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
     for n, seeds in ((1_000, 10), (10_000, 2)):
         for name in ("smooth", "nonlinear", "zero-inflated"):
             runs = pd.DataFrame([errors(DESIGNS[name], n, seed) for seed in range(seeds)])
