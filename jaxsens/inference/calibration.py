@@ -168,10 +168,10 @@ def calibrate(
             for name, cdf, e, ratio in zip(some, *shaped, strict=False):
                 sizes = _confounding(e, study.min_propensity), _shift(cdf, ratio)
                 table.append((name, *(round(float(np.quantile(v, level)), 6) for v in sizes)))
-    notes = ["The propensity is known by design, so every Γ is 1."] * (
+    notes = ["With a known propensity, each covariate benchmark's Γ is 1."] * (
         sample.propensity is not None
     )
-    notes += ["There is no target sample, so every Λ is 1."] * (not sample.has_target)
+    notes += ["With no target sample, each covariate benchmark's Λ is 1."] * (not sample.has_target)
     title = f"Bias from leaving out each covariate ({level:g} quantile over the target)"
     return Calibration(
         pd.DataFrame(table, columns=["covariate", "gamma", "lam"]),
