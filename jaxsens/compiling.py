@@ -25,15 +25,18 @@ _PROFILES: dict[str, dict[str, Any]] = {
 
 
 @cache
-def _options(profile: str) -> dict[str, Any]:
-    """The profile's options, if this is a CPU and this XLA still knows them."""
-    if jax.default_backend() != "cpu":
-        return {}
+def _accepted(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_PROFILES[profile]).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _PROFILES[profile]
+        return False
+    return True
+
+
+def _options(profile: str) -> dict[str, Any]:
+    """On a CPU, those of the profile's options that this XLA still knows."""
+    wanted = _PROFILES[profile] if jax.default_backend() == "cpu" else {}
+    return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 
 def compiled(*static: str, profile: str = "small") -> Callable[[Function], Function]:
