@@ -84,7 +84,14 @@ def grid(_):
     assert np.abs(irregular[0]() - rivals.numba_loop(*irregular[2])).max() < 1e-10
     geometric = dense((EVEN[0], np.geomspace(1, 3, 51)))[0]
     race({"one_step": ours, "random Λ grid": irregular[0], "geometric Λ grid": geometric}, 15, 0)
-    race({"one_step": ours, "one_step in float32": dense(EVEN, np.float32)[0]}, 5, 5e-3)
+    single = dense(EVEN, np.float32)[0]
+    race({"one_step": ours, "one_step in float32": single}, 5, 0)
+    # The score jumps at a switch, so rounding a row across one moves that entry by a step.
+    gap = np.abs(np.asarray(single()) - ours())
+    assert np.mean(gap > 1e-5) < 1e-3
+    print(
+        f"  float32: {np.mean(gap > 1e-5):.3%} of entries off by over 1e-5, up to {gap.max():.0e}"
+    )
     print(" ", peak(), "so far")
     race({"one_step": ours, "nested lax.map": partial(rivals.nested_map, *device)}, 1)
     answer, base = ours(), np.median([clock(ours)[0] for _ in range(5)])

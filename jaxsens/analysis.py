@@ -122,7 +122,7 @@ def fit(
     limits.check_size("Rows × repeats × thresholds", size, limits.MAX_CDF_VALUES, fix)
 
     with jax.enable_x64(True):
-        nuisances = jax.device_get(cross_fit(make_key(seed, 0), data, cuts, plan, progress=True))
+        nuisances = jax.device_get(cross_fit(make_key(seed, 0), data, cuts, plan, outermost=True))
     if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(nuisances)):
         raise InputError("The learner predicted NaN. Check its settings, or try learner='linear'.")
     clipping = float(min_propensity) if propensity is None else 0.0, float(max_ratio)

@@ -1,6 +1,5 @@
 """The command line. It imports JAX only once a command runs, so `--help` is quick."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -206,29 +205,15 @@ def sweep(
     )
 
 
-def _use_cache() -> None:
-    """Keep compiled programs between runs. Only the command does this, never the library."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        from platformdirs import user_cache_path
-
-        folder = user_cache_path("jaxsens")
-        try:
-            # Cached programs are code, so no one else may write them.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def main() -> None:
     """Run a command; bad input exits 2 with a message."""
+    from . import cache
     from .errors import InputError
 
     for stream in (sys.stdout, sys.stderr):
         # A legacy console cannot print Γ; that must not end the run.
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
-    _use_cache()
+    cache.turn_on()
     try:
         app()
     except InputError as error:

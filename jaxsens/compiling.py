@@ -1,16 +1,25 @@
 """`jax.jit` with options that suit one-off analyses, where compiling outlasts running."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, wraps
+from contextvars import ContextVar
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from .cache import remembered
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
+
+_COMPILERS = 4
+# Set only while `pipelined` rehearses.
+_start_compiling: ContextVar[Callable[[Callable[[], Any]], Any] | None] = ContextVar(
+    "start_compiling", default=None
+)
 
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _PROFILES: dict[str, dict[str, Any]] = {
@@ -39,6 +48,23 @@ def _options(profile: str) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 
+def _rehearse(jitted: Any, static: tuple[str, ...], *args: Any, **kwargs: Any) -> Any:
+    """Start compiling a call, and return stand-ins for its results."""
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    call, start = inspect.signature(jitted).bind(*args, **kwargs), _start_compiling.get()
+    for name in call.arguments.keys() - static:
+        call.arguments[name] = jax.tree.map(describe, call.arguments[name])
+    assert start is not None
+    with _compiling_by(None):
+        lowered = jitted.lower(*call.args, **call.kwargs)
+    start(lowered.compile)
+    return jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), lowered.out_info)
+
+
 def compiled(*static: str, profile: str = "small") -> Callable[[Function], Function]:
     """Jit with these static arguments. Inside another trace, that one's options apply."""
 
@@ -47,10 +73,16 @@ def compiled(*static: str, profile: str = "small") -> Callable[[Function], Funct
 
         @cache
         def outermost() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=_options(profile))
+            return jax.jit(
+                remembered(function, static),
+                static_argnames=static,
+                compiler_options=_options(profile),
+            )
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            if _start_compiling.get() is not None:
+                return _rehearse(outermost(), static, *args, **kwargs)
             # Under jit, even a constant comes back as a tracer.
             leaves = jax.tree.leaves((jax.device_put(False), args, kwargs))
             traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
@@ -62,17 +94,28 @@ def compiled(*static: str, profile: str = "small") -> Callable[[Function], Funct
 
 
 @contextmanager
-def in_background(work: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
-    """Start `work` in a thread, so that it compiles while this thread traces.
+def _compiling_by(start: Callable[[Callable[[], Any]], Any] | None) -> Iterator[None]:
+    token = _start_compiling.set(start)
+    try:
+        yield
+    finally:
+        _start_compiling.reset(token)
 
-    It gives a function that waits for the result. JAX's scopes belong to a thread, so the
-    precision and the default device are carried over.
+
+def pipelined(work: Callable[[], Value]) -> Value:
+    """`work()`, with each of its programs compiling in a thread while the next is traced.
+
+    A rehearsal on shapes alone finds the programs, so `work` must be pure and traceable.
     """
+    # JAX's scopes belong to a thread, so these are carried over.
     wide, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
-    def run() -> Value:
+    def run(step: Callable[[], Any]) -> None:
         with jax.enable_x64(wide), jax.default_device(device):
-            return work()
+            step()
 
-    with ThreadPoolExecutor(1) as pool:
-        yield pool.submit(run).result
+    # A step that fails in the pool fails again below, where the caller sees it.
+    with ThreadPoolExecutor(_COMPILERS) as pool:
+        with _compiling_by(partial(pool.submit, run)):
+            jax.eval_shape(work)
+        return work()

@@ -2,8 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from jaxsens_kernels import quantile
 
 from .. import errors, limits
+from ..compiling import pipelined
 from ..errors import AnalysisWarning, InputError, check_choice
 from ..runtime import make_key
 from . import effects, wald
@@ -24,6 +26,8 @@ from .study import Study
 METHODS = ("multiplier", "subsample", "bootstrap")
 BANDS = ("studentized", "uniform", "wald")
 _REFIT_DRAWS = 199
+
+Value = TypeVar("Value")
 
 
 def make_query(
@@ -152,24 +156,47 @@ def _start(
     bands: tuple[str, ...],
     null: Any = 0.0,
     usual: int = 999,
-) -> tuple[Draws, Process, Query, effects.Options]:
+) -> tuple[Draws, Query, effects.Options]:
     query = make_query(
         taus, question.gamma, question.lam, study.thresholds.size, question.alpha, null
     )
     options = question.options(bands)
-    return (
-        question.source_of_draws(study, query, usual),
-        study.process(question.estimator),
-        query,
-        options,
-    )
+    return question.source_of_draws(study, query, usual), query, options
+
+
+def _answer(
+    effect: Callable[..., Value],
+    study: Study,
+    question: Question,
+    asked: tuple[Draws, Query, effects.Options],
+) -> Value:
+    draws, query, options = asked
+
+    def work() -> Value:
+        return effect(draws, study.process(question.estimator), query, options)
+
+    return pipelined(work) if draws.scheme is None else work()
+
+
+def _from_curves(
+    effect: Callable[..., Value],
+    study: Study,
+    question: Question,
+    asked: tuple[Draws, Query, effects.Options],
+) -> tuple[Value, Process, Estimate]:
+    def answer(
+        draws: Draws, process: Process, query: Query, options: effects.Options
+    ) -> tuple[Value, Process, Estimate]:
+        fitted = estimate(process, query, options.product)
+        return effect(draws, process, fitted, query, options), process, fitted
+
+    return _answer(answer, study, question, asked)
 
 
 def qte(study: Study, question: Question, taus: Any) -> Effects:
     with jax.enable_x64(True):
-        draws, process, query, options = _start(study, question, taus, BANDS)
-        fitted = estimate(process, query, options.product)
-        interval = effects.qte(draws, process, fitted, query, options)
+        _, query, options = asked = _start(study, question, taus, BANDS)
+        interval, process, fitted = _from_curves(effects.qte, study, question, asked)
         frame = _interval_frame({"tau": query.taus}, query, interval)
         notes = _near_atoms(study, process, fitted, query) if options.band == "wald" else []
     title = question.title(f"Bounds on quantile effects of {study.treatment} on {study.outcome}")
@@ -178,8 +205,8 @@ def qte(study: Study, question: Question, taus: Any) -> Effects:
 
 def ate(study: Study, question: Question) -> Effects:
     with jax.enable_x64(True):
-        draws, process, query, options = _start(study, question, 0.5, BANDS[:1])
-        frame = _interval_frame({}, query, effects.ate(draws, process, query, options))
+        _, query, _ = asked = _start(study, question, 0.5, BANDS[:1])
+        frame = _interval_frame({}, query, _answer(effects.ate, study, question, asked))
     title = question.title(
         f"Bounds on the mean effect of {study.treatment} on {study.outcome}", False
     )
@@ -188,9 +215,8 @@ def ate(study: Study, question: Question) -> Effects:
 
 def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
     with jax.enable_x64(True):
-        draws, process, query, options = _start(study, question, taus, BANDS[:2])
-        fitted = estimate(process, query, options.product)
-        interval = jax.device_get(effects.arm_quantiles(draws, process, fitted, query, options))
+        _, query, _ = asked = _start(study, question, taus, BANDS[:2])
+        interval = jax.device_get(_from_curves(effects.arm_quantiles, study, question, asked)[0])
     # The upper CDF, side 1, gives the lower quantile.
     (value, _), (low, high) = (part[:, :, ::-1] for part in interval)
     axes = {
@@ -207,10 +233,8 @@ def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
 
 def cdf(study: Study, question: Question) -> Envelopes:
     with jax.enable_x64(True):
-        draws, process, query, options = _start(study, question, 0.5, BANDS[:2])
-        interval = effects.cdf(
-            draws, process, estimate(process, query, options.product), query, options
-        )
+        _, query, _ = asked = _start(study, question, 0.5, BANDS[:2])
+        interval = _from_curves(effects.cdf, study, question, asked)[0]
         frame = _interval_frame({"arm": [0, 1], "threshold": study.thresholds}, query, interval)
     title = question.title(f"Bounds on each arm's CDF of {study.outcome}")
     return Envelopes(frame, title, study.outcome, tuple(question.cautions()))
@@ -220,14 +244,13 @@ def frontier(study: Study, question: Question, tau: Any, null: Any) -> Frontier:
     of_mean, notes = isinstance(tau, str) and tau == "ate", question.cautions()
     with jax.enable_x64(True):
         bands = BANDS[: 1 if of_mean else 2]
-        draws, process, query, options = _start(
+        draws, query, options = asked = _start(
             study, question, 0.5 if of_mean else tau, bands, null, 399
         )
         if of_mean:
-            margins = effects.ate_margins(draws, process, query, options)
+            margins = _answer(effects.ate_margins, study, question, asked)
         else:
-            fitted = estimate(process, query, options.product)
-            margins = effects.qte_margins(draws, process, fitted, query, options)
+            margins, process, fitted = _from_curves(effects.qte_margins, study, question, asked)
             if options.band == "uniform" and draws.scheme is None:
                 notes += _near_atoms(study, process, fitted, query)
     taus = np.full(1, np.nan) if of_mean else query.taus

@@ -7,12 +7,14 @@ the noise of a second fit. docs/choosing.md defines both benchmarks.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from ..compiling import pipelined
 from ..data.table import plain
 from ..errors import InputError, check_share
 from ..nuisance.crossfit import Plan, Tasks, make_tasks, predict
@@ -113,7 +115,8 @@ def _ask(
     outcome = Outcome._make([*map(grow, tasks.outcome[:3]), tasks.outcome.cuts])
     grown = Tasks(source, pooled, outcome, grow(tasks.treated), grow(tasks.in_target), tasks.keys)
     known = None if study.sample.propensity is None else np.full(size + extra, 0.5)
-    cdf, e, ratio = map(np.asarray, predict(plan, grown, known, study.sample.has_target))
+    work = partial(predict, plan, grown, known, study.sample.has_target)
+    cdf, e, ratio = map(np.asarray, pipelined(work) if plan.on_device else work())
     return [part.astype(float) for part in (cdf[:, size:].swapaxes(0, 1), e[size:], ratio[size:])]
 
 

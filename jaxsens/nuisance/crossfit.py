@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled, in_background
+from ..compiling import compiled, pipelined
 from ..data.sample import Sample
 from ..runtime import track
 from .adapter import Adapter
@@ -129,26 +129,26 @@ def predict(
     plan: Plan, tasks: Tasks, propensity: Any, has_target: bool
 ) -> tuple[Array, Array, Array]:
     """The CDF, propensity (unless given) and density ratio of every row, for one split."""
-    weights = partial(_fit_weights, plan, tasks, propensity, has_target)
-    if isinstance(tasks.keys[0], jax.core.Tracer) or not plan.on_device:
-        return _fit_cdf(plan.cdf, tasks), *weights()
-    with in_background(weights) as result:
-        return _fit_cdf(plan.cdf, tasks), *result()
+    weights = _fit_weights(plan, tasks, propensity, has_target)
+    return _fit_cdf(plan.cdf, tasks), *weights
 
 
 def cross_fit(
-    key: Array, sample: Sample, thresholds: Any, plan: Plan, progress: bool = False
+    key: Array, sample: Sample, thresholds: Any, plan: Plan, outermost: bool = False
 ) -> Nuisances:
-    """Fit all nuisances `plan.repeats` times, each on its own split."""
-    repeats = range(plan.repeats)
+    """Fit all nuisances `plan.repeats` times, each on its own split.
+
+    `outermost` marks the user's own fit, which is not traced and shows its progress.
+    """
+
+    def split(repeat: int) -> tuple[Array, Array, Array]:
+        tasks = make_tasks(key, repeat, sample, thresholds, plan.folds)
+        return predict(plan, tasks, sample.propensity, sample.has_target)
+
+    repeats, ahead = range(plan.repeats), outermost and plan.on_device
     runs = [
-        predict(
-            plan,
-            make_tasks(key, repeat, sample, thresholds, plan.folds),
-            sample.propensity,
-            sample.has_target,
-        )
-        for repeat in (track(repeats, "Cross-fitting") if progress else repeats)
+        pipelined(partial(split, 0)) if ahead and repeat == 0 else split(repeat)
+        for repeat in (track(repeats, "Cross-fitting") if outermost else repeats)
     ]
     cdf, propensity, ratio = runs[0]
     if plan.repeats > 1:
