@@ -1,6 +1,7 @@
 """`jax.jit` with options that suit one-off analyses, where compiling outlasts running."""
 
 import inspect
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -21,6 +22,8 @@ _start_compiling: ContextVar[Callable[[Callable[[], Any]], Any] | None] = Contex
     "start_compiling", default=None
 )
 
+# Splitting a program into more parts than there are cores only adds work.
+_SPLIT = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _PROFILES: dict[str, dict[str, Any]] = {
     # Many small operations: half the compile time, and no slower to run.
@@ -44,7 +47,7 @@ def _accepted(name: str, value: Any) -> bool:
 
 def _options(profile: str) -> dict[str, Any]:
     """On a CPU, those of the profile's options that this XLA still knows."""
-    wanted = _PROFILES[profile] if jax.default_backend() == "cpu" else {}
+    wanted = _PROFILES[profile] | _SPLIT if jax.default_backend() == "cpu" else {}
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 

@@ -110,15 +110,12 @@ def fit_correction(
         params = optax.apply_updates(params, updates)
         return (params, optax.incremental_update(params, average, _AVERAGING), optimiser), None
 
-    def holdout_losses(params: Any) -> Array:
-        return loss(predict(params, x[check]), check)
-
     def one_round(state: _State) -> _State:
         draws = jax.random.uniform(
             jax.random.fold_in(batch_key, state.round), (_ROUND, batch), jnp.float32
         )
         (params, average, optimiser), _ = jax.lax.scan(step, state[:3], train_rows(draws))
-        value = holdout_losses(average).mean()
+        value = loss(predict(average, x[check]), check).mean()
         better, now = value < state.best_loss, state.round + 1
         best = jnp.where(better, average, state.best)
         best_loss = jnp.where(better, value, state.best_loss)
@@ -138,9 +135,10 @@ def fit_correction(
 
     zero = jnp.int32(0)
     first = _State(start, start, adam.init(start), start, jnp.float32(jnp.inf), zero, zero)
-    best = jax.lax.while_loop(improving, one_round, first).best
-    gain = loss(jnp.zeros((count, outputs), x.dtype), check) - holdout_losses(best)
+    correction = predict(jax.lax.while_loop(improving, one_round, first).best, x)
+    both = jnp.arange(2, dtype=x.dtype)[:, None, None] * correction[check]
+    gain = jnp.subtract(*jax.vmap(loss, (0, None))(both, check))
     # The best of many looks flatters the network, so its gain must stand out from noise.
     score = gain.mean() * jnp.sqrt(jnp.minimum(held.sum(), count)) / (gain.std() + 1e-12)
     trust = jnp.clip((score - 0.5) / 1.5, 0, 1).astype(x.dtype)
-    return jnp.where(trust > 0, trust * predict(best, x), 0)
+    return jnp.where(trust > 0, trust * correction, 0)
