@@ -73,8 +73,7 @@ def remembered(function: Callable[..., Any], static: tuple[str, ...]) -> Callabl
         about += repr((_code_stamp(), settings, [jax.typeof(leaf) for leaf in leaves]))
         path = _folder / hashlib.sha256(about.encode()).hexdigest()
         try:
-            with path.open("rb") as file:
-                program, result = pickle.load(file)
+            program, result = pickle.loads(path.read_bytes())
             exported = jax.export.deserialize(program)
         except Exception:  # Absent or damaged: either way, trace it again.
             results = []

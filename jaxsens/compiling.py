@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -119,6 +119,6 @@ def pipelined(work: Callable[[], Value]) -> Value:
 
     # A step that fails in the pool fails again below, where the caller sees it.
     with ThreadPoolExecutor(_COMPILERS) as pool:
-        with _compiling_by(partial(pool.submit, run)):
+        with _compiling_by(lambda step: pool.submit(run, step)):
             jax.eval_shape(work)
         return work()

@@ -100,7 +100,9 @@ def _highdim_propensity(x: Array) -> Array:
 def _highdim_moments(x: Array, arm: Array) -> tuple[Array, Array]:
     x1, x2, x3, x4, x5, x6 = x.T[:6]
     mean = 0.5 * x1 - 0.35 * x2 + 0.4 * jnp.sin(x3) + 0.25 * x4 + 0.15 * (x5**2 - 1)
-    return mean + arm * (0.6 + 0.25 * jnp.tanh(x1)), 0.85 + 0.15 * jnp.tanh(x6) + 0.1 * arm
+    # The product lies outside the learner's basis, which is what the experiment is about.
+    effect = 0.6 + 0.25 * jnp.tanh(x1) + 0.5 * x1 * x4
+    return mean + arm * effect, 0.85 + 0.15 * jnp.tanh(x6) + 0.1 * arm
 
 
 def highdim() -> Design:
