@@ -25,10 +25,12 @@ _start_compiling: ContextVar[Callable[[Callable[[], Any]], Any] | None] = Contex
 # Splitting a program into more parts than there are cores only adds work.
 _SPLIT = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_SMALL = _OLD_EMITTERS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 _PROFILES: dict[str, dict[str, Any]] = {
+    # A few passes over the rows, which cost less to run than to optimise.
+    "light": _SMALL | {"xla_backend_optimization_level": 0},
     # Many small operations: half the compile time, and no slower to run.
-    "small": _OLD_EMITTERS
-    | {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""},
+    "small": _SMALL | {"xla_backend_optimization_level": 1},
     # Long loops over rows, which need the vectoriser and the matrix library.
     "large": _OLD_EMITTERS,
     # Binning, whose scatters only the new emitters compile well.

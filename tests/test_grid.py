@@ -18,7 +18,13 @@ GAMMAS, LAMS = np.array([2.5, 1, 7.3]), np.array([1.7, 1, 40, 1.2, 3.1, 2.0])
 @pytest.mark.parametrize("algorithm", ["direct", "binned"])
 @pytest.mark.parametrize("known", [False, True])
 @pytest.mark.parametrize(
-    "lams", [LAMS, np.linspace(1, 3, 6), np.array([2, 1.5, 1.5, 1.5 + 1e-9, 1, 1.50001])]
+    "lams",
+    [
+        LAMS,
+        np.linspace(1, 3, 6),
+        np.array([2, 1.5, 1.5, 1.5 + 1e-9, 1, 1.50001]),
+        np.array([1, 1.5, 2, 1.5, 1.5, 1]),
+    ],
 )
 def test_one_step_equals_a_plain_loop(algorithm, known, lams):
     source, target, cuts = random_samples(0)

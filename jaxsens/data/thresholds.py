@@ -55,7 +55,7 @@ def choose_thresholds(outcome: np.ndarray, weight: np.ndarray, count: int) -> np
     return np.asarray(values[chosen])
 
 
-@compiled()
+@compiled(profile="light")
 def make_grid(thresholds: Any, outcome: Any, weight: Any, support: Any) -> Grid:
     """The grid for the source's outcomes; `support` holds their declared limits, or ∓∞."""
     count = thresholds.size

@@ -77,7 +77,7 @@ class Estimate(NamedTuple):
     quantiles: Array
 
 
-@compiled("repeats")
+@compiled("repeats", profile="light")
 def _weigh(
     sample: Sample, propensity: Array, ratio: Array, weighting: Weighting, repeats: int
 ) -> tuple[list[dict[str, Any]], Array, Array, Array]:

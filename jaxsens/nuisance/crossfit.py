@@ -63,7 +63,7 @@ class Tasks(NamedTuple):
     keys: tuple[Array, ...]
 
 
-@compiled("folds")
+@compiled("folds", profile="light")
 def make_tasks(key: Array, repeat: int, sample: Sample, thresholds: Any, folds: int) -> Tasks:
     """Split the sample into folds and put the outcome on the learners' scales."""
     fold_key, *keys = jax.random.split(jax.random.fold_in(key, repeat), 4)

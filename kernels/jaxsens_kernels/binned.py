@@ -27,7 +27,7 @@ class Knots(NamedTuple):
     Attributes:
         ordered: the knots in increasing order, then infinity.
         table: for each slice of [½, 1], its first knot and the count before it, packed.
-        crowding: the most knots in any slice.
+        crowding: the most knots in any slice where they differ.
         slope: the outer layer's slope in each bin, at each Λ.
         offset: its intercept.
     """
@@ -60,12 +60,14 @@ def make_knots(lams: Array) -> Knots:
     # Adding q's position to an entry carries into the count exactly when q passes the knot.
     last = starts + (1 << shift) - 1
     knot = jnp.where(inside > 0, position[jnp.minimum(before, lams.size - 1)], last)
+    # Equal knots are passed together, so they need no further search.
+    distinct = position[before + inside - 1] > knot
     table = (before << shift) + (1 << shift) - 1 - knot
     passed = jnp.concatenate([jnp.full(1, -jnp.inf, lams.dtype), ordered])[:, None] >= knots
     return Knots(
         jnp.concatenate([ordered, jnp.full(1, jnp.inf, lams.dtype)]),
         table,
-        inside.max(),
+        jnp.where(distinct, inside, 1).max(),
         jnp.where(passed, lams, 1 / lams),
         jnp.where(passed, 1 - lams, 0),
     )
@@ -145,10 +147,13 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
     return jax.lax.cond(knots.crowding > 1, crowded, use, binned)
 
 
-def histogram(slot: Array, values: Array, size: int) -> Array:
-    """Add `values` into `size` slots; axes of `values` beyond those of `slot` are kept."""
-    empty = jnp.zeros((size, *values.shape[slot.ndim :]), values.dtype)
-    return empty.at[slot].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+def add_at(sums: Array, slot: Array, values: Array) -> Array:
+    """`sums.at[slot].add(values)`, for slots that are in range."""
+    kept = sums.shape[1:]
+    # This is the form that XLA rewrites scatters to; any other costs a copy of both inputs.
+    axes = jax.lax.ScatterDimensionNumbers(tuple(range(1, len(kept) + 2)), (), (0,))
+    flat = slot.reshape(-1, 1), values.reshape(-1, 1, *kept)
+    return jax.lax.scatter_add(sums, *flat, axes, mode="promise_in_bounds")
 
 
 def bin_sums(terms: Terms, gammas: Array, knots: Knots) -> dict[str, Array]:
@@ -160,8 +165,8 @@ def bin_sums(terms: Terms, gammas: Array, knots: Knots) -> dict[str, Array]:
         values = {"value": binned.value}
         if level is not None:
             values["level"] = jnp.broadcast_to(level[..., None], binned.value.shape)
-        size = math.prod(shape)
-        return {name: histogram(binned.slot, v, size).reshape(shape) for name, v in values.items()}
+        empty = jnp.zeros(math.prod(shape), binned.value.dtype)
+        return {name: add_at(empty, binned.slot, v).reshape(shape) for name, v in values.items()}
 
     sums = with_bins(fill, terms, gammas, knots) | {"linear": linear_side(terms).sum(-1)}
     return sums if level is None else sums | {"total": level.sum(-1)}

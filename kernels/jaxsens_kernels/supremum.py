@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .binned import Binned, histogram, linear_side, make_knots, with_bins
+from .binned import Binned, add_at, linear_side, make_knots, with_bins
 from .blocks import map_chunks
 from .grid import Algorithm, one_step, use_bins
 from .multiplier import (
@@ -53,9 +53,9 @@ def _fill(noise: Array, level: Array | None, bins: int, binned: Binned) -> Array
     """One sample's [side, bin, draw] sums at one threshold and Γ; the weights' bins follow."""
     slot, value = binned.slot[0, :, 0], binned.value[0].astype(jnp.float32)
     slot = slot + bins * (slot >= bins)
-    sums = histogram(slot, value * noise, 4 * bins)
+    sums = add_at(jnp.zeros((4 * bins, noise.shape[1]), noise.dtype), slot, value * noise)
     if level is not None:
-        sums = sums.at[slot + bins].add(level, mode="promise_in_bounds")
+        sums = add_at(sums, slot + bins, level)
     return sums.reshape(2, 2 * bins, -1)
 
 
