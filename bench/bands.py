@@ -4,7 +4,7 @@
 
 Coverage is of the population's hull at the three quartiles at once. Excess width is the
 interval's width less the estimated hull's, with unbounded limits cut at the outcome's range.
-With `linear` at the small size, where they are hardest, the other results are scored too.
+With `linear`, five levels, the CDF band, the mean effect and the frontier are scored too.
 """
 
 import argparse
@@ -86,7 +86,7 @@ def main():
         truth = Truth.of(DESIGNS.get(name, DESIGNS["smooth"]), GAMMAS, LAMS)
         for n in map(int, args.sizes.split(",")):
             runs = [
-                replicate(name, n, args.learner, k, truth, args.learner != "mlp" and n < 1000)
+                replicate(name, n, args.learner, k, truth, args.learner != "mlp")
                 for k in range(count)
             ]
             means = pd.Series(pd.DataFrame(runs).astype(float).mean().to_dict()).unstack()

@@ -29,7 +29,11 @@ def _rich_basis(x: Array) -> Array:
 
 def _regular() -> Sweep:
     method = partial(Method, learner="cells", draws=149)
-    methods = method("paper", band="uniform"), method("default")
+    methods = (
+        method("paper", band="uniform"),
+        method("paper-unsplit", band="uniform", folds=1),
+        method("default"),
+    )
     pairs = (1.15, 1.10), (1.60, 1.40), (2.20, 1.80)
     return Sweep(
         designs.regular(),
