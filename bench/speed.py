@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -45,7 +46,7 @@ def race(entries, rounds, tolerance=1e-10):
         assert not gap > tolerance, (name, gap)
         print(
             f"  {name:28}{run:8.3f} s {run / np.median(times[ours]):7.2f}× ours; "
-            f"compile {max(warmup - run, 0):4.1f} s; gap {gap:.0e}",
+            f"compile {max(warmup - run, 0):4.1f} s" + f"; gap {gap:.0e}" * bool(tolerance),
             flush=True,
         )
 
@@ -162,32 +163,19 @@ PENSION = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
-def analysis(taus, *tables, **roles):
-    import jax
-
+def analysis(taus, *tables, again=False, **roles):
+    """Time each step; `again` repeats them all once they are compiled."""
     import jaxsens
 
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, took, **_: compiling.append(took * event.endswith("backend_compile_duration"))
-    )
-    fitting, fit = clock(lambda: jaxsens.fit(*tables, **roles))
-    asking, qte = clock(lambda: fit.qte(taus))
-    steps = {
-        "fit": fitting,
-        "qte": asking,
-        "frontier": clock(fit.frontier)[0],
-        "compiling": sum(compiling),
-    }
-    print(
-        json.dumps(
-            {
-                "qte": qte.to_frame().lower.tolist(),
-                "steps": {k: round(v, 1) for k, v in steps.items()},
-                "peak": peak(),
-            }
-        )
-    )
+    warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
+    report = {"steps": []}
+    for _ in range(1 + again):
+        fitting, fit = clock(partial(jaxsens.fit, *tables, **roles))
+        asking, qte = clock(partial(fit.qte, taus))
+        times = {"fit": fitting, "qte": asking, "frontier": clock(fit.frontier)[0]}
+        report["steps"].append({name: round(took, 1) for name, took in times.items()})
+        report.setdefault("peak", peak())
+    print(json.dumps(report | {"qte": qte.to_frame().lower.tolist()}))
 
 
 def pension_ours(path):
@@ -212,12 +200,14 @@ def pension_doubleml(path):
 def pension(folder):
     if folder is None:
         return print("  skipped: give --data")
-    (took, ours), (rival, theirs) = (
-        part(f"pension_{who}", f"{folder}/sipp1991.dta") for who in ("ours", "doubleml")
-    )
+    path, ratios = f"{folder}/sipp1991.dta", []
+    for _ in range(3):
+        (took, ours), (rival, theirs) = part("pension_ours", path), part("pension_doubleml", path)
+        ratios.append(rival / took)
+        print(f"  ours {took:.1f} s {ours['steps']}, {ours['peak']}; DoubleML {rival:.1f} s")
     gap = np.abs(np.subtract(ours["qte"], theirs["qte"]) / theirs["se"]).max()
-    print(f"  ours {took:.1f} s {ours['steps']}, {ours['peak']}")
-    print(f"  DoubleML {rival:.1f} s, {rival / took:.2f}× ours; largest gap {gap:.1f} SE")
+    assert gap < 2
+    print(f"  DoubleML takes {np.median(ratios):.2f}× ours; largest gap {gap:.1f} SE")
 
 
 def startup(_):
@@ -238,13 +228,15 @@ def rows(count):
         study(DESIGNS["nonlinear"], rng, n * 3 // 5)[1],
         table(covariates(rng, n * 2 // 5, True)),
     )
-    analysis(TAUS[1:4], *tables, outcome="y", treatment="a", covariates=COVARIATES)
+    analysis(TAUS[1:4], *tables, again=n < 10**6, outcome="y", treatment="a", covariates=COVARIATES)
 
 
 def scale(_, counts=(20_000, 200_000)):
     for count in counts:
-        took, report = part("rows", count)
-        print(f"  {count:,} rows: {took:.0f} s {report['steps']}, {report['peak']}", flush=True)
+        report = part("rows", count)[1]
+        for when, steps in zip(("first", "compiled"), report["steps"], strict=False):
+            print(f"  {count:,} rows, {when}: {sum(steps.values()):.0f} s {steps}")
+        print(" ", report["peak"])
 
 
 def million(_):
