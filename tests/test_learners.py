@@ -18,8 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxsens
 from helpers import N1, PAIRS, fit, propensity, tables, true_cdf, true_nuisances, usual_fit
-from jaxsens.nuisance import regression
-from jaxsens.nuisance.folds import assign_folds
+from jaxsens.nuisance import folds, regression
 from jaxsens.runtime import make_key
 
 
@@ -60,7 +59,7 @@ def test_predictions_never_see_their_own_fold(x64):
     cuts = np.r_[-20, np.linspace(-2, 5, 57), 20]
     before = fit(source, target, learner="mlp", thresholds=cuts)._study
     key = jax.random.split(jax.random.fold_in(make_key(0, 0), 0), 4)[0]
-    own = np.array(assign_folds(key, before.sample, 5)[0])[:N1] == 0
+    own = np.array(folds.assign_folds(key, before.sample, 5)[0])[:N1] == 0
     source.loc[own, "y"] = source.y[own].to_numpy()[::-1]
     after = fit(source, target, learner="mlp", thresholds=cuts)._study
     change = np.abs(after.nuisances.cdfs[0] - before.nuisances.cdfs[0])
@@ -182,6 +181,20 @@ assert before == {name: jax.config.values[name] for name in before}
     )
     assert theirs.strip() == ours.to_json()
     assert not ours.equals(fit(*tables(), learner="mlp", seed=1).qte(**PAIRS).to_frame())
+
+
+def test_folds_batched_for_an_accelerator_equal_folds_in_turn(monkeypatch):
+    rng, rows = np.random.default_rng(0), np.arange(60)
+    x = rng.normal(size=(60, 3)).astype(np.float32)
+    task = folds.Task(x, rows, np.ones(60, np.float32), rows % 3, rows % 5 == 0, 3, 1, 60)
+
+    def odds():
+        return task.each_fold(make_key(0, 0), lambda _, w: regression.logistic(x, x[:, 0] > 0, w))
+
+    in_turn = jax.jit(lambda: odds())()
+    monkeypatch.setattr(folds, "_accelerated", lambda: True)
+    assert_allclose(jax.jit(lambda: odds())(), in_turn, atol=1e-2)
+    assert np.abs(in_turn[0] - in_turn[1]).max() > 0.1
 
 
 def test_no_lapack_call_is_batched_on_a_cpu():

@@ -16,6 +16,7 @@ import pytest
 
 import jaxsens
 from jaxsens import simulate
+from jaxsens.nuisance import folds
 from jaxsens.simulate.devices import make_mesh
 from jaxsens.simulate.oracle import oracle
 from jaxsens.simulate.replicate import Replication
@@ -149,7 +150,8 @@ def test_frontier_scores_on_straight_lines(x64):
     )
 
 
-def test_a_sweep_step_lowers_for_cuda(x64):
+def test_a_sweep_step_lowers_for_cuda(x64, monkeypatch):
+    monkeypatch.setattr(folds, "_accelerated", lambda: True)
     methods = [
         METHOD,
         simulate.Method("mlp", "mlp", method="subsample", draws=19, subsample_size=0.8),

@@ -15,6 +15,10 @@ _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23
 
 
+def _accelerated() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Task:
@@ -40,14 +44,18 @@ class Task:
         return jnp.where((self.fold != fold) | (self.folds == 1), self.weight, 0)
 
     def each_fold(self, key: Array, fit: Callable[[Array, Array], Any]) -> Any:
-        """`fit(key, weights)` for every fold: batched, or in turn where that saves memory."""
+        """`fit(key, weights)` for every fold: batched on an accelerator, if memory allows.
+
+        A CPU takes them in turn, which both compiles and runs faster there.
+        """
 
         def one(fold: Array) -> Any:
             return fit(jax.random.fold_in(key, fold), self.training_weight(fold))
 
         folds = jnp.arange(self.folds, dtype=jnp.int32)
         wide = self.x.shape[0] * max(self.x.shape[1], 64)
-        return jax.vmap(one)(folds) if wide <= _BATCHED_VALUES else jax.lax.map(one, folds)
+        batched = wide <= _BATCHED_VALUES and _accelerated()
+        return jax.vmap(one)(folds) if batched else jax.lax.map(one, folds)
 
     def own_fold(self, predictions: Array) -> Array:
         """From [fold, row, ...] predictions, each row's from the model that never saw it."""

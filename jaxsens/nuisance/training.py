@@ -79,7 +79,8 @@ def fit_correction(
     `loss(correction, rows)` gives those rows' losses with the correction added to the model.
     """
     n, inputs, holdout = task.rows, task.x.shape[1], task.holdout
-    x = 3 * jnp.arcsinh(task.x / 3)  # Tames outlying covariates.
+    # 3 arcsinh(x / 3) tames outlying covariates; written out, it compiles far faster.
+    x = 3 * jnp.sign(task.x) * jnp.log((jnp.abs(task.x) + jnp.sqrt(task.x**2 + 9)) / 3)
     init_key, batch_key = jax.random.split(key)
     module = network(inputs, outputs, rngs=nnx.Rngs(init_key))
     module.eval()
