@@ -10,10 +10,17 @@ import pytest
 
 import jaxsens
 from helpers import command
+from jaxsens import cache
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsens.AnalysisWarning")
+
+
+@pytest.fixture(autouse=True)
+def share_the_command_lines_cache(monkeypatch):
+    monkeypatch.setattr(cache, "_folder", None)
+    cache.turn_on()
 
 
 def test_nhefs_shows_the_papers_pattern():
@@ -60,6 +67,9 @@ def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), (
         "commit notebooks without outputs"
+    )
+    notebook.cells.insert(
+        0, nbformat.v4.new_code_cell("from jaxsens import cache; cache.turn_on()")
     )
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=500)
     assert any(cell.get("outputs") for cell in notebook.cells)

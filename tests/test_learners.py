@@ -164,6 +164,16 @@ def test_a_flax_module_learns_what_linear_cannot():
         fit(source, target, learner=Squares(3, 1, rngs=nnx.Rngs(0)))
 
 
+def test_no_network_is_trained_on_too_few_rows():
+    rows, x = np.arange(240), np.random.default_rng(0).normal(size=(240, 1)).astype(np.float32)
+    task = folds.Task(x, rows, np.ones(240), rows % 5, rows // 5 % 5 == 4, 5, 1, 240)
+    ours, linear = (
+        learner.probability(make_key(0, 0), task, np.abs(x[:, 0]) > 0.7)
+        for learner in (jaxsens.MLP(), jaxsens.Linear())
+    )
+    assert_allclose(ours, linear, atol=1e-3)
+
+
 def test_the_same_seed_gives_the_same_numbers_under_any_global_setting():
     code = """
 import jax

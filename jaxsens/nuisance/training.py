@@ -19,7 +19,7 @@ _ROUND = 20  # Steps between looks at the holdout rows.
 _PATIENCE = 8
 _LASSO, _DECAY = 0.04, 0.02
 _AVERAGING = 0.05
-_MAX_HOLDOUT = 8192
+_MIN_HOLDOUT, _MAX_HOLDOUT = 40, 8192
 
 
 class Perceptron(nnx.Module):
@@ -90,6 +90,8 @@ def fit_correction(
     batch = 128 if n < 50_000 else 256
     train_rows = _rows_at(jnp.where(holdout, 0, weight))
     held = jnp.where(holdout, weight, 0)
+    # So few rows would vouch for an overfitted network by chance, so none is trained.
+    enough = held.sum() >= _MIN_HOLDOUT
     count = min(n // 4 + 1, _MAX_HOLDOUT)
     check = _rows_at(held)((jnp.arange(count, dtype=held.dtype) + 0.5) / count)
     # Penalties fade as the rows grow, as a fixed prior would.
@@ -132,7 +134,8 @@ def fit_correction(
 
     def improving(state: _State) -> Array:
         patience = _PATIENCE * (1 if n < 5_000 else 2) + state.best_round // 3
-        return (state.round - state.best_round < patience) & (state.round * _ROUND < max_steps)
+        fresh = state.round - state.best_round < patience
+        return enough & fresh & (state.round * _ROUND < max_steps)
 
     zero = jnp.int32(0)
     first = _State(start, start, adam.init(start), start, jnp.float32(jnp.inf), zero, zero)
@@ -142,4 +145,4 @@ def fit_correction(
     # The best of many looks flatters the network, so its gain must stand out from noise.
     score = gain.mean() * jnp.sqrt(jnp.minimum(held.sum(), count)) / (gain.std() + 1e-12)
     trust = jnp.clip((score - 0.5) / 1.5, 0, 1).astype(x.dtype)
-    return jnp.where(trust > 0, trust * correction, 0)
+    return jnp.where(enough & (trust > 0), trust * correction, 0)
