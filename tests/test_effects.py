@@ -139,6 +139,13 @@ def test_envelopes_are_ordered_cdfs():
     assert values.min() == 0 and values.max() == 1
 
 
+def test_the_cdf_band_reaches_further_toward_a_half_than_into_a_tail():
+    frame = oracle()[1].cdf(**PAIRS).to_frame().query("gamma == 1 and lam == 1")
+    frame = frame.query("0 < ci_lower and ci_upper < 1 and abs(lower - 0.5) > 0.25")
+    lean = (frame.ci_lower + frame.ci_upper) / 2 - frame.lower
+    assert len(frame) > 20 and (np.sign(lean) == np.sign(0.5 - frame.lower)).all()
+
+
 def test_a_band_that_never_reaches_tau_is_infinite_unless_the_support_is_declared():
     taus = (0.0005, 0.5, 0.9995)
     for band in ("studentized", "uniform"):

@@ -115,7 +115,7 @@ def cdf(
         return _cdf_band(fitted, critical_values(statistics, query.alpha, options.joint))
     se, statistics = studentized.draw_curves(draws, *arguments)
     critical = critical_values(statistics, query.alpha, options.joint)
-    return _cdf_band(fitted, studentized.half_width(process, query, se, critical))
+    return _cdf_band(fitted, studentized.half_width(process, fitted.curves, query, se, critical))
 
 
 def _mean_multiple(draws: Draws, process: Process, query: Query, errors: Array) -> Array:

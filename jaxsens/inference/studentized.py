@@ -255,6 +255,12 @@ def draw_curves(
 
 
 @compiled()
-def half_width(process: Process, query: Query, se: Array, critical: Array) -> Array:
-    """The band's distance from the curves."""
-    return _multiple(process, query, critical) * se
+def half_width(process: Process, curves: Array, query: Query, se: Array, critical: Array) -> Array:
+    """The band's distance from the curves, on each envelope's outer side.
+
+    The variance grows toward ½, so a limit on that side moves out as in Wilson's interval.
+    """
+    multiple, level = _multiple(process, query, critical), jnp.clip(curves, 0, 1)
+    toward = jnp.maximum(jnp.array([1, -1])[:, None, None] * (level - 0.5), 0)
+    shift = toward * _row_step(process, level, *query.pairs())
+    return multiple * se + jnp.where(shift > 0, multiple**2 * shift, 0)
