@@ -129,6 +129,7 @@ def predict(
     plan: Plan, tasks: Tasks, propensity: Any, has_target: bool
 ) -> tuple[Array, Array, Array]:
     """The CDF, propensity (unless given) and density ratio of every row, for one split."""
+    # These go first so that they compile while the CDF's larger program is traced.
     weights = _fit_weights(plan, tasks, propensity, has_target)
     return _fit_cdf(plan.cdf, tasks), *weights
 
