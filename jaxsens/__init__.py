@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets, kernels, simulate
-    from .analysis import fit, from_nuisances, load
+    from .api.build import fit, from_nuisances, load
+    from .api.fit import Fit
     from .data.read import File
     from .errors import AnalysisWarning, InputError
-    from .fitted import Fit
-    from .inference.calibration import Calibration
-    from .inference.diagnostics import Diagnostics
-    from .inference.frontier import Frontier
-    from .inference.results import Effects, Envelopes, Quantiles
     from .nuisance.linear import Linear
     from .nuisance.mlp import MLP
+    from .results.diagnostics import Diagnostics
+    from .results.frontier import Frontier
+    from .results.tables import Calibration, Effects, Envelopes, Quantiles
 
 __version__ = "0.1.0"
 
@@ -43,19 +42,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "fit": "analysis",
-    "from_nuisances": "analysis",
-    "load": "analysis",
+    "fit": "api.build",
+    "from_nuisances": "api.build",
+    "load": "api.build",
     "File": "data.read",
     "AnalysisWarning": "errors",
     "InputError": "errors",
-    "Fit": "fitted",
-    "Calibration": "inference.calibration",
-    "Diagnostics": "inference.diagnostics",
-    "Frontier": "inference.frontier",
-    "Effects": "inference.results",
-    "Envelopes": "inference.results",
-    "Quantiles": "inference.results",
+    "Fit": "api.fit",
+    "Calibration": "results.tables",
+    "Diagnostics": "results.diagnostics",
+    "Frontier": "results.frontier",
+    "Effects": "results.tables",
+    "Envelopes": "results.tables",
+    "Quantiles": "results.tables",
     "Linear": "nuisance.linear",
     "MLP": "nuisance.mlp",
 }

@@ -10,7 +10,7 @@ import pytest
 
 import jaxsens
 from helpers import command
-from jaxsens import cache
+from jaxsens.runtime import cache
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -69,7 +69,7 @@ def test_notebook(path, tmp_path, monkeypatch):
         "commit notebooks without outputs"
     )
     notebook.cells.insert(
-        0, nbformat.v4.new_code_cell("from jaxsens import cache; cache.turn_on()")
+        0, nbformat.v4.new_code_cell("from jaxsens.runtime import cache; cache.turn_on()")
     )
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=500)
     assert any(cell.get("outputs") for cell in notebook.cells)

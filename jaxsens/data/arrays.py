@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import limits
 from ..errors import InputError, check_numbers
+from ..runtime import limits
 from . import columns
 from .prepare import Prepared, group_rows
 from .sample import Sample

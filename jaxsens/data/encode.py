@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import limits
 from ..errors import InputError
+from ..runtime import limits
 from . import columns
 from .table import Table, plain
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 
 
 class Grid(NamedTuple):

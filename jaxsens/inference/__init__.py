@@ -1,1 +1,1 @@
-"""From nuisances to bounds, bands and frontiers."""
+"""The CDF-bound process, its draws and its bands: arrays only, with no pandas."""

@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxsens_kernels import bootstrap_counts, critical_value, subsample_indices, subsample_scale
 
-from ..compiling import compiled
 from ..data.sample import Sample
 from ..data.thresholds import Grid
 from ..errors import InputError
 from ..nuisance.crossfit import Plan, cross_fit
-from ..runtime import track
+from ..runtime.compiling import compiled
+from ..runtime.progress import track
 from .process import Weighting, make_process
 
 # Called as statistic(resampled process, scale, product, *arguments).

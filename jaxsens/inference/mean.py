@@ -8,7 +8,7 @@ from jaxsens_kernels.mean import mean_effect_scores
 from jaxsens_kernels.multiplier import draw_errors
 from jaxsens_kernels.score import Rows
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 from .draws import Draws
 from .process import Process, Query
 

@@ -10,10 +10,10 @@ from jaxsens_kernels.bands import quantile_index
 from jaxsens_kernels.grid import sum_samples
 from jaxsens_kernels.score import Rows
 
-from ..compiling import compiled
 from ..data.sample import Sample
 from ..data.thresholds import Grid
 from ..nuisance.crossfit import Nuisances
+from ..runtime.compiling import compiled
 
 # Factors on the outcome's correction and on the propensity's.
 ESTIMATORS = {"one_step": (1.0, 1.0), "no_propensity": (1.0, 0.0), "plug_in": (0.0, 0.0)}

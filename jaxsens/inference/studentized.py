@@ -22,7 +22,7 @@ from jaxsens_kernels.envelopes import tilt_limits
 from jaxsens_kernels.multiplier import Columns, all_thresholds, column_influence, draw_errors
 from jaxsens_kernels.supremum import HELD_VALUES
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 from .draws import Draws
 from .process import Estimate, Process, Query, estimate, hull, least_difference, small_sample
 from .wald import local_shape

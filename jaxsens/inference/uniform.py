@@ -6,7 +6,7 @@ from jax import Array
 from jaxsens_kernels.bands import outer_band, quantile_index
 from jaxsens_kernels.supremum import largest_errors
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 from .draws import Draws
 from .process import Estimate, Process, Query, estimate
 

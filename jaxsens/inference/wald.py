@@ -9,7 +9,7 @@ from jaxsens_kernels.multiplier import Columns, column_influence, draw_errors
 from jaxsens_kernels.score import Rows
 from jaxsens_kernels.supremum import HELD_VALUES
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 from .process import Estimate, Process, Query, hull
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError
-from ..runtime import track
+from ..runtime.progress import track
 from .folds import Outcome, Task
 from .linear import LocationScale, location_scale_cdf, residual_table
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 from .folds import Outcome, Task
 
 

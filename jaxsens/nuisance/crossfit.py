@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled, pipelined
 from ..data.sample import Sample
-from ..runtime import track
+from ..runtime.compiling import compiled, pipelined
+from ..runtime.progress import track
 from .adapter import Adapter
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .regression import mean

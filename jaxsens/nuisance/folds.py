@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled
 from ..data.sample import Sample
+from ..runtime.compiling import compiled
 
 _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23

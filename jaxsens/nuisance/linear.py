@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled
+from ..runtime.compiling import compiled
 from .folds import Outcome, Task
 from .regression import logistic, mean, ridge, spread
 

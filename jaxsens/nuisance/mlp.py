@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import compiled
 from ..errors import InputError, check_count, check_share
+from ..runtime.compiling import compiled
 from .folds import Outcome, Task
 from .linear import LocationScale, fit_location_scale, location_scale_cdf, read_tables
 from .regression import logistic, mean, ridge, spread

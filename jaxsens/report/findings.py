@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..display.text import number
-from ..inference.calibration import Calibration
-from ..inference.diagnostics import Diagnostics
-from ..inference.frontier import Frontier
-from ..inference.results import Effects, Envelopes, Quantiles
+from ..checks.calibration import Calibration
+from ..checks.diagnostics import Diagnostics
+from ..results.frontier import Frontier
+from ..results.tables import Effects, Envelopes, Quantiles
+from ..results.text import number
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from typing import Any
 import jinja2
 
 from .. import __version__
-from ..display.plots import effects
-from ..display.style import png
-from ..display.text import csv_text, number, printable
 from ..errors import InputError
+from ..results.plots.effects import effects
+from ..results.plots.style import png
+from ..results.text import csv_text, number, printable
 from .findings import Findings
 
 _MANIFEST = ".jaxsens-files.json"

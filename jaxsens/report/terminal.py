@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from ..display.text import number, printable
-from ..runtime import tracking
+from ..results.text import number, printable
+from ..runtime.progress import tracking
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsens_kernels import envelope, least_favourable_tilts, product_envelope
 
 from ..errors import check_count, check_seed
-from ..runtime import track
+from ..runtime.progress import track
 
 _SUPPORTS = (2, 3, 5, 8, 12, 20)
 _LEVELS = (1, 1.05, 1.25, 1.5, 2, 3, 5, 8)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import errors, limits
+from .. import errors
 from ..data.arrays import check_thresholds
 from ..errors import InputError, check_choice, check_count
-from ..inference.answers import BANDS, METHODS, make_query
+from ..estimands.question import BANDS, METHODS, make_query
 from ..inference.process import ESTIMATORS
 from ..nuisance.crossfit import Plan
 from ..nuisance.learners import make_plan, uses_cells
+from ..runtime import limits
 
 
 class Data(NamedTuple):

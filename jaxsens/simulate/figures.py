@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..display.style import COLOURS, finish, literal, png
-from ..display.text import csv_text
-from ..files import replacing
+from ..results.plots.style import COLOURS, finish, literal, png
+from ..results.text import csv_text
+from ..runtime.files import replacing
 
 _SCORES = {
     "coverage": "Coverage of the population hull",

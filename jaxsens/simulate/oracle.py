@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsens_kernels import Target, plug_in
 
-from ..runtime import make_key
+from ..runtime.random import make_key
 from .design import Design, Sweep
 
 _POPULATION = 50_000

@@ -14,7 +14,8 @@ from jaxsens_kernels.score import Rows
 from ..data.sample import Sample
 from ..data.thresholds import make_grid
 from ..errors import InputError
-from ..inference import effects, uniform
+from ..inference import intervals as effects
+from ..inference import uniform
 from ..inference.draws import Draws, Scheme, critical_values, subsample_units
 from ..inference.process import (
     ESTIMATORS,

@@ -16,7 +16,8 @@ from jax.sharding import Mesh
 
 from ..errors import AnalysisWarning, InputError, check_count
 from ..nuisance.learners import describe
-from ..runtime import make_key, track
+from ..runtime.progress import track
+from ..runtime.random import make_key
 from . import store
 from .design import Sweep
 from .devices import make_mesh, shard

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..inference.effects import Interval
+from ..inference.intervals import Interval
 
 _ROUNDING = 1e-9
 

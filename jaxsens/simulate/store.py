@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files import replacing
+from ..runtime.files import replacing
 
 FORMAT, VERSION = "jaxsens-sweep", 1
 # "index" holds replication numbers; "<method number>.<score>" holds [replications, pairs].

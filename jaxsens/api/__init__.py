@@ -1,0 +1,1 @@
+"""`fit`, `from_nuisances`, `load` and `Fit`: checked settings in, results out."""

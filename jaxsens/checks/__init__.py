@@ -1,0 +1,1 @@
+"""Overlap, balance, diagnostics, and benchmarks for Γ and Λ."""

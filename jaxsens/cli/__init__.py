@@ -1,0 +1,5 @@
+"""The command line: flags in, tables out."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -1,1 +1,0 @@
-"""Frames as text and as plots. Nothing here knows the statistics."""

@@ -1,0 +1,1 @@
+"""One file for each question: what is asked, the computation, and the table."""

@@ -1,0 +1,1 @@
+"""Frozen tables that print and plot themselves. Nothing here knows the statistics."""

@@ -1,0 +1,51 @@
+"""The result of `Fit.diagnostics`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ..errors import check_choice
+from .tables import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Result):
+    """`to_frame()` has one `value` for each `metric`; the other methods give the details."""
+
+    _tables: dict[str, pd.DataFrame]
+
+    def balance(self) -> pd.DataFrame:
+        """Standardised mean differences: treated less control, and target less source."""
+        return self._tables["balance"].copy()
+
+    def overlap(self) -> pd.DataFrame:
+        """Histograms of the propensity by arm, and of the density ratio by sample."""
+        return self._tables["overlap"].copy()
+
+    def cdf_calibration(self) -> pd.DataFrame:
+        """Held-out CDF predictions in ten bins, against how often the event happened."""
+        return self._tables["cdf_calibration"].copy()
+
+    def regularity(self) -> pd.DataFrame:
+        """At each quantile bound: the atom there, and the rows near an envelope's switch."""
+        return self._tables["regularity"].copy()
+
+    def plot(self, ax: "Axes | None" = None, kind: str = "overlap") -> "Axes":
+        """Draw "overlap", "propensity", "balance" or "cdf_calibration".
+
+        "overlap" shows the density ratio, or the propensity if there is no target.
+        """
+        from .plots import checks
+
+        check_choice("kind", kind, ("overlap", "propensity", "balance", "cdf_calibration"))
+        if kind in ("balance", "cdf_calibration"):
+            return (checks.balance if kind == "balance" else checks.cdf_calibration)(
+                ax, self._tables[kind]
+            )
+        table = self._tables["overlap"]
+        score = "propensity" if kind == "propensity" else table.score.iloc[-1]
+        return checks.overlap(ax, table[table.score == score])

@@ -1,0 +1,1 @@
+"""Plots of results, each from the frame that the result gives."""

@@ -1,0 +1,1 @@
+"""Plumbing: compiling, the cache, seeds, progress, atomic files and size limits."""

@@ -1,0 +1,19 @@
+"""Sizes past which a request is refused before anything is allocated."""
+
+from ..errors import InputError
+
+MAX_LEVELS = 500  # of one categorical covariate
+MAX_COLUMNS = 2_000  # after encoding
+MAX_CELLS = 5_000  # for the `cells` learner
+MAX_THRESHOLDS = 5_000
+MAX_DRAWS = 100_000
+MAX_DESIGN_VALUES = 10**9  # rows × encoded columns
+MAX_CDF_VALUES = 2 * 10**9  # rows × repeats × thresholds
+MAX_GRID_VALUES = 5 * 10**7  # Γ values × Λ values × thresholds, or × quantiles × 10
+MAX_DRAWN_VALUES = 2 * 10**8  # Γ values × Λ values × draws
+
+
+def check_size(what: str, size: int, limit: int, fix: str) -> None:
+    """Raise if `size` is past `limit`."""
+    if size > limit:
+        raise InputError(f"{what} comes to {size:,}, past the limit of {limit:,}. {fix}")

@@ -1,0 +1,142 @@
+import inspect
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxsens
+from helpers import COUNT, PAIRS, command, tables, usual_fit
+from jaxsens.cli import app as cli
+from jaxsens.report.folder import publish
+
+OUTCOME, FORMULA = "<script>[red]$\\y$\x1b[2J", "=1+1"
+
+
+@pytest.fixture(scope="module")
+def arguments(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    for name, table in zip("st", tables(), strict=True):
+        table.rename(columns={"y": OUTCOME, "u": FORMULA}).to_csv(
+            folder / f"{name}.csv", index=False
+        )
+    return [
+        *(
+            "analyze",
+            folder / "s.csv",
+            "--target",
+            folder / "t.csv",
+            "--outcome",
+            OUTCOME,
+            "--treatment",
+            "a",
+        ),
+        *("--covariates", f"x,{FORMULA},noise", "--learner", "linear", "--thresholds", COUNT),
+        *(
+            "--gamma",
+            "1,2",
+            "--lambda",
+            "1,1.5",
+            "--frontier-gamma",
+            "1:4:7",
+            "--frontier-lambda",
+            "1:3:6",
+        ),
+        *("--frontier-tau", "0.25,0.5,0.75"),
+    ]
+
+
+def test_json_is_strict_and_equals_the_library(arguments):
+    done = command(*arguments, "--json", "--ate", "--tau", "0.0005,0.5,0.75")
+    answer = json.loads(done.stdout, parse_constant=pytest.fail)
+    expected = usual_fit().qte((0.0005, 0.5, 0.75), **PAIRS).to_frame()
+    assert answer["qte"][0]["ci_lower"] is None and "unbounded" in answer["warnings"][0]
+    pd.testing.assert_frame_equal(pd.DataFrame(answer["qte"])[4:], expected[4:])
+    assert len(answer["ate"]) == 4 and "Cross-fitting" in done.stderr
+
+
+def test_out_writes_a_report_in_which_users_text_stays_text(arguments, tmp_path):
+    done = command(
+        *arguments,
+        "--out",
+        tmp_path,
+        "--save",
+        tmp_path / "fit.npz",
+        "--calibrate",
+        "x,noise",
+        "--max-ratio",
+        2,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "<script>[red]$\\y$\\x1b[2J" in done.stdout and "\x1b" not in done.stdout
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert re.findall("<h2>(.*?)</h2>", page)[:2] == ["Warnings", "Finding"] and page.rfind(
+        "<h2>"
+    ) == page.find("<h2>Settings")
+    assert set(re.findall('(?:src|href)="(.{5})', page)) == {"data:"}
+    assert "\n'=1+1," in (tmp_path / "balance.csv").read_text(encoding="utf-8")
+    saved = jaxsens.load(tmp_path / "fit.npz").qte(**PAIRS).to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "qte.csv"), saved)
+
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert command(*arguments, "--out", tmp_path, "--calibrate", "absent").returncode == 2
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_publishing_is_all_or_nothing(tmp_path):
+    (tmp_path / "mine.txt").write_text("kept")
+    publish(tmp_path, {"a.csv": b"1", "stale.csv": b"1"})
+    (tmp_path / "blocked.csv").mkdir()
+    with pytest.raises(jaxsens.InputError, match="unchanged"):
+        publish(tmp_path, {"a.csv": b"2", "blocked.csv": b"2"})
+    assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "stale.csv").read_bytes() == b"1"
+    publish(tmp_path, {"a.csv": b"3"})
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
+        "a.csv",
+        "blocked.csv",
+        "mine.txt",
+    ]
+
+
+@pytest.mark.parametrize(
+    "extra, message",
+    [
+        (["--gamma", "0.5"], "at least 1"),
+        (["--tau", "half"], "--tau takes numbers"),
+        (["--treatment", "arm"], "no column 'arm'"),
+    ],
+)
+def test_bad_input_exits_2_without_a_traceback(arguments, extra, message):
+    done = command(*arguments, *extra)
+    assert (
+        (done.returncode, done.stdout) == (2, "")
+        and message in done.stderr
+        and "Traceback" not in done.stderr
+    )
+
+
+def test_every_analysis_option_has_a_flag():
+    flags = set(inspect.signature(cli.analyze).parameters) | {"self", "taus"}
+    for function in (jaxsens.fit, jaxsens.Fit.qte, jaxsens.Fit.frontier):
+        assert set(inspect.signature(function).parameters) <= flags
+    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
+    for name in set(inspect.signature(cli.analyze).parameters) - {"source", "lam", "as_json"}:
+        assert "--" + name.replace("_", "-") in page
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxsens", "analyze", "--help"],
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert "--outcome" in done.stdout and not re.search(r"\|\s+(jax|pandas)$", done.stderr, re.M)
+
+
+def test_audit_passes():
+    done = command("audit", "--programs", 200, "--cases", 5000, "--paths", 500)
+    assert done.returncode == 0 and "0.286667" in done.stdout and "False" not in done.stdout

@@ -1,0 +1,193 @@
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsens
+from jaxsens import simulate
+from jaxsens.nuisance import folds
+from jaxsens.simulate.devices import make_mesh
+from jaxsens.simulate.oracle import oracle
+from jaxsens.simulate.replicate import Replication
+from jaxsens.simulate.runner import make_step
+from jaxsens.simulate.scores import frontier_scores
+from small_sweep import DESIGN, METHOD, SWEEP, sample
+
+HERE = Path(__file__).parents[1]
+
+
+def start(*arguments, **variables):
+    line = [sys.executable, HERE / "small_sweep.py", *map(str, arguments)]
+    # Loopback traffic must not be sent to a proxy.
+    settings = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | variables
+    return subprocess.Popen(line, env=settings, stdout=subprocess.PIPE, text=True)
+
+
+def finish(process):
+    try:
+        output = process.communicate(timeout=300)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0
+    return output.split()
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    simulate.run(SWEEP, folder, block=7)
+    return folder
+
+
+def same_summary(first, second):
+    return (first / "summary.csv").read_bytes() == (second / "summary.csv").read_bytes()
+
+
+def test_summary_agrees_with_the_known_truth(done):
+    point, wide = pd.read_csv(done / "summary.csv").itertuples()
+    assert point.population_width == 0 and point.coverage == point.qte_coverage >= 0.95
+    assert point.bias == 0 and 0.05 < point.rmse < 0.2 < point.width and point.failed == 0
+    assert (
+        wide.hull_width == pytest.approx(wide.population_width, rel=0.05)
+        and wide.hull_contains == 1
+    )
+    assert point.cdf_coverage_se == pytest.approx(
+        np.sqrt(point.cdf_coverage * (1 - point.cdf_coverage) / 119)
+    )
+    assert 0.88 < point.cdf_coverage < 1 and (done / "coverage.png").exists()
+
+
+def test_four_devices_give_the_same_results(done, tmp_path):
+    assert finish(start(tmp_path, JAX_NUM_CPU_DEVICES="4")) == ["1", "4"]
+    assert same_summary(done, tmp_path)
+
+
+def test_two_processes_give_the_same_results(done, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    processes = [start(tmp_path, port, number) for number in (0, 1)]
+    try:
+        assert [finish(process) for process in processes] == [["2", "1"]] * 2
+    finally:
+        for process in processes:
+            process.kill()
+    assert same_summary(done, tmp_path)
+
+
+def test_a_killed_sweep_resumes(done, tmp_path):
+    process = start(tmp_path)
+    while process.poll() is None and not any(tmp_path.glob("blocks/*.npz")):
+        time.sleep(0.002)
+    process.kill()
+    process.communicate()
+    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("blocks/*.npz")}
+    assert 0 < len(saved) == simulate.read(tmp_path).replications[0] < 120
+    simulate.run(SWEEP, tmp_path, block=7)
+    assert same_summary(done, tmp_path) and all(p.stat().st_mtime_ns == t for p, t in saved.items())
+
+
+def test_other_settings_and_other_folders_are_refused(done, tmp_path):
+    with pytest.raises(jaxsens.InputError, match=r"other settings \(seed\)"):
+        simulate.run(replace(SWEEP, seed=1), done)
+    changed = replace(DESIGN, sample=lambda key, *sizes: sample(jax.random.fold_in(key, 1), *sizes))
+    with pytest.raises(jaxsens.InputError, match="design's data"):
+        simulate.run(replace(SWEEP, design=changed), done)
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(jaxsens.InputError, match="other files"):
+        simulate.run(SWEEP, tmp_path)
+
+
+def test_format_1_still_opens_and_resumes(done, tmp_path):
+    folder = shutil.copytree(HERE / "fixtures" / "sweep-v1", tmp_path / "sweep")
+    assert simulate.read(folder).replications.tolist() == [7, 7]
+    pd.testing.assert_frame_equal(simulate.run(SWEEP, folder, block=7), simulate.read(done))
+
+
+def test_failures_are_counted_in_vectorised_batches(done):
+    def spoiled(key, *sizes):
+        data = sample(key, *sizes)
+        return data._replace(outcome=jnp.where(data.treatment[0] == 1, jnp.nan, data.outcome))
+
+    with pytest.warns(jaxsens.AnalysisWarning, match="replications failed"):
+        summary = simulate.run(replace(SWEEP, design=replace(DESIGN, sample=spoiled)), batch=5)
+    assert 40 < summary.failed[0] < 80
+    assert summary.width.tolist() == pytest.approx(simulate.read(done).width.tolist(), rel=0.05)
+
+
+def test_the_count_table_shortcut_equals_refitting_rows(x64):
+    method = replace(METHOD, method="subsample", subsample_size=0.8)
+    sweep = replace(SWEEP, methods=[method], frontier=(np.linspace(1, 4, 4), np.linspace(1, 3, 3)))
+
+    @partial(jax.jit, static_argnums=1)
+    def scores(truth, shortcut):
+        return Replication(sweep, (300, 300), truth, jax.random.key(0)).score(method, shortcut)
+
+    truth = oracle(sweep)
+    quick, plain = (
+        pd.DataFrame(jax.device_get(scores(truth, shortcut))) for shortcut in (True, False)
+    )
+    pd.testing.assert_frame_equal(quick, plain, atol=1e-9)
+
+
+def test_frontier_scores_on_straight_lines(x64):
+    axis = np.linspace(1, 3, 21)
+    truth = axis[:, None] + 0 * axis - 2.05
+    scores = jax.jit(frontier_scores)(truth - 0.2, truth - 0.5, truth + 0.3, truth, axis, axis)
+    assert jax.device_get(scores) == pytest.approx(
+        {"frontier_outer": True, "frontier_inner": True, "hausdorff": 0.3, "tipping_error": 0.2}
+    )
+
+
+def test_a_sweep_step_lowers_for_cuda(x64, monkeypatch):
+    monkeypatch.setattr(folds, "_accelerated", lambda: True)
+    methods = [
+        METHOD,
+        simulate.Method("mlp", "mlp", method="subsample", draws=19, subsample_size=0.8),
+    ]
+    sweep = replace(SWEEP, methods=methods)
+    step = make_step(sweep, (300, 300), make_mesh(None), 1)
+    arguments = np.arange(2, dtype=np.int32), (jax.random.key(0), oracle(SWEEP))
+    text = jax.export.export(step, platforms=["cuda"])(*arguments).mlir_module()
+    assert "cusolver" in text and "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.parametrize("name", ["regular", "highdim", "nonregular"])
+def test_each_design_draws_from_its_own_truth(name, x64):
+    design = simulate.experiment(name).design
+    cuts = np.array([-1.0, 0, 0.5, 2])
+
+    @jax.jit
+    def gaps(key):
+        x, arm, y, there = design.sample(key, 40_000, 40_000)
+        cdf, e, ratio = design.truth(x, cuts)
+        own = jnp.where(arm[:, None] == 1, cdf[1], cdf[0])
+        residuals = jnp.c_[(y[:, None] <= cuts) - own, arm - e]
+        return (
+            residuals.mean(0),
+            (residuals * jnp.tanh(x[:, :1])).mean(0),
+            (
+                (ratio > 1).mean(),
+                (
+                    1
+                    / design.truth(there, cuts).density_ratio
+                    * (design.truth(there, cuts).density_ratio > 1)
+                ).mean(),
+            ),
+        )
+
+    plain, weighted, shares = jax.device_get(gaps(jax.random.key(0)))
+    assert np.abs([plain, weighted]).max() < 0.01 and shares[0] == pytest.approx(
+        shares[1], abs=0.01
+    )
