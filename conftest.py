@@ -10,6 +10,9 @@ from importlib.metadata import version
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsens-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault(
+    "JAXSENS_CACHE_DIR", os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "own")
+)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # XLA aborts on a flag that it does not know, so the newer one is tied to a version.
 _QUICK = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")

@@ -6,22 +6,27 @@ Names resolve on first use, so the kernels load JAX alone and `--help` loads nei
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+# It must be listening before any fork, even one that precedes the first analysis.
+from .runtime import forks as _forks  # noqa: F401
+
 if TYPE_CHECKING:
     from . import datasets, kernels, simulate
     from .api.build import fit, from_nuisances, load
     from .api.fit import Fit
     from .data.read import File
+    from .data.summary import Summary
     from .errors import AnalysisWarning, InputError
     from .nuisance.linear import Linear
     from .nuisance.mlp import MLP
     from .results.diagnostics import Diagnostics
     from .results.frontier import Frontier
-    from .results.tables import Calibration, Effects, Envelopes, Quantiles
+    from .results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AnalysisWarning",
+    "Arms",
     "Calibration",
     "Diagnostics",
     "Effects",
@@ -33,6 +38,9 @@ __all__ = [
     "Linear",
     "MLP",
     "Quantiles",
+    "Shift",
+    "Summary",
+    "Survival",
     "datasets",
     "fit",
     "from_nuisances",
@@ -45,6 +53,10 @@ _HOMES = {
     "fit": "api.build",
     "from_nuisances": "api.build",
     "load": "api.build",
+    "Summary": "data.summary",
+    "Arms": "results.tables",
+    "Shift": "results.tables",
+    "Survival": "results.tables",
     "File": "data.read",
     "AnalysisWarning": "errors",
     "InputError": "errors",

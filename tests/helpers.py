@@ -109,3 +109,35 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def coin(rng, chance):
+    return (rng.random(np.shape(chance)) < chance).astype(int)
+
+
+def table(x, **columns):
+    """Covariates x0, x1, ... and any other columns."""
+    return pd.DataFrame(x).add_prefix("x").assign(**columns)
+
+
+def analyse(source, target=None, **options):
+    """A quick fit to a `table`."""
+    covariates = [name for name in source if name.startswith("x")]
+    return fit(source, target, **{"covariates": covariates} | options)
+
+
+def row(result):
+    return result.to_frame().iloc[0]
+
+
+def width(result):
+    return row(result).ci_upper - row(result).ci_lower
+
+
+def covers(result, truth):
+    low, high = np.broadcast_to(truth, 2)
+    return row(result).ci_lower <= low and high <= row(result).ci_upper
+
+
+def seeds(count):
+    return map(np.random.default_rng, range(100, 100 + count))

@@ -31,7 +31,9 @@ DESIGN = simulate.Design(
     oracle_points=3501,
     cells=2,
 )
-METHOD = simulate.Method("paper", "cells", folds=1, band="uniform", method="bootstrap", draws=39)
+METHOD = simulate.Method(
+    "paper", "cells", folds=1, band="uniform", method="bootstrap", draws=39, balance=False
+)
 SWEEP = simulate.Sweep(DESIGN, [(300, 300)], [(1, 1), (2, 1.5)], [METHOD], replications=120)
 
 if __name__ == "__main__":

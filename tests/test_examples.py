@@ -10,32 +10,28 @@ import pytest
 
 import jaxsens
 from helpers import command
-from jaxsens.runtime import cache
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsens.AnalysisWarning")
 
 
-@pytest.fixture(autouse=True)
-def share_the_command_lines_cache(monkeypatch):
-    monkeypatch.setattr(cache, "_folder", None)
-    cache.turn_on()
-
-
 def test_nhefs_shows_the_papers_pattern():
     source, target = jaxsens.datasets.nhefs()
-    fit = jaxsens.fit(source, target, outcome="wt82_71", treatment="qsmk", covariates=list(target))
+    fit = jaxsens.fit(
+        source, target, outcome="wt82_71", treatment="qsmk", covariates=list(target), balance=False
+    )
     frame = fit.qte(gamma=[1, 2], lam=[1, 1.5]).to_frame()
     point, wide = frame.query("gamma == 1 and lam == 1"), frame.query("gamma == 2 and lam == 1.5")
     assert point.lower.tolist() == pytest.approx([3.91, 3.58, 4.56], abs=1.5)
     assert (wide.lower < 0).all() and (wide.upper > 0).all()
-    assert "overlap in 'age'" in fit.warnings[0]
+    assert "overlap in 'age'" in fit.warnings[0] and not fit.reliable
 
 
 def test_demo(tmp_path):
     done = command("demo", cwd=tmp_path)
-    assert all(word in done.stdout for word in ("overlap in 'age'", "breakdown point", "CDC/NCHS"))
+    assert all(word in done.stdout for word in ("breakdown point", "CDC/NCHS"))
+    assert "RELIABLE" not in done.stdout and "Warning" not in done.stdout
     assert (tmp_path / "jaxsens-frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -67,9 +63,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), (
         "commit notebooks without outputs"
-    )
-    notebook.cells.insert(
-        0, nbformat.v4.new_code_cell("from jaxsens.runtime import cache; cache.turn_on()")
     )
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=500)
     assert any(cell.get("outputs") for cell in notebook.cells)

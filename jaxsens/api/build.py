@@ -1,37 +1,21 @@
 """`fit`, `from_nuisances` and `load`: the three ways to get a `Fit`."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import numpy as np
-
-from ..checks.overlap import overlap_warnings
-from ..data.arrays import check_support, check_thresholds, prepare_arrays
-from ..data.prepare import Roles, check_arms, prepare
-from ..data.thresholds import choose_thresholds
-from ..errors import AnalysisWarning, InputError, check_count, check_number, check_seed
+from ..data.arrays import Observations, Predictions, check_support, check_thresholds, prepare_arrays
+from ..data.prepare import check_arms
+from ..data.roles import Roles
+from ..errors import InputError, check_seed
 from ..inference.study import Study
-from ..nuisance.crossfit import MAX_RATIO, MIN_PROPENSITY, Nuisances, cross_fit
+from ..inference.weights import MAX_RATIO, MIN_PROPENSITY, Weighting
 from ..nuisance.learners import make_plan, uses_cells
-from ..runtime import limits
-from ..runtime.random import make_key
-from . import storage
-from .fit import Fit
-
-
-def _names(names: Any) -> tuple[Any, ...]:
-    return (names,) if isinstance(names, str) else () if names is None else tuple(names)
-
-
-def _finish(study: Study) -> Fit:
-    notes = (*study.warnings, *overlap_warnings(study))
-    for note in notes:
-        warnings.warn(note, AnalysisWarning, stacklevel=3)
-    return Fit(replace(study, warnings=notes))
+from ..runtime.threads import computing
+from . import pipeline, storage
+from .fit import Fit, announce
+from .settings import Settings
 
 
 def fit(
@@ -58,18 +42,30 @@ def fit(
     support: tuple[float | None, float | None] | None = None,
     min_propensity: float = MIN_PROPENSITY,
     max_ratio: float = MAX_RATIO,
+    balance: bool = True,
+    counts: str | None = None,
+    event: str | None = None,
+    event_value: Any = None,
+    horizon: float | None = None,
+    population: str = "all",
+    control: Any = None,
+    strata: str | None = None,
+    target_strata: str | None = None,
+    target_cluster: str | None = None,
+    target_outcome: str | None = None,
 ) -> Fit:
     """Check the data and cross-fit the nuisances, once for every (Γ, Λ).
 
     Args:
         source: the study, as a pandas or polars frame, a path, or a `File`.
-        target: the population's covariates; without it, the study is its own target.
+        target: the population's covariates in any of those forms, or a `Summary` of them;
+            without it, the study is its own target.
         outcome: the source's outcome column.
         treatment: its treatment column.
         covariates: columns of both tables.
         learner: "mlp", "linear", "cells", a learner object, a scikit-learn style estimator
-            or a Flax module class; or a dict of these with the keys "cdf", "propensity"
-            and "density_ratio".
+            or a Flax module class; or a dict of these with the keys "cdf", "propensity",
+            "density_ratio" and "censoring".
         propensity: P(treated | X) where the design fixes it: a number, or a column of
             both tables.
         weights: the source's survey-weight column.
@@ -84,53 +80,46 @@ def fit(
         categorical: numeric covariates that are codes for categories.
         sample: in one stacked table, the column that marks each row's sample.
         source_label: its value on the study's rows; all other rows are the target.
-        missing: "error", "drop" (the rows), "impute" (covariates, with an indicator), or
-            "impute_and_drop" (impute covariates, and drop rows that lack anything else).
+        missing: "error", "drop" (the rows), "impute" (covariates, with an indicator),
+            "impute_and_drop" (impute covariates, and drop rows that lack anything else), or
+            "model" (impute covariates, and take outcomes to be missing at random).
         support: the outcome's known (low, high) limits, which replace infinite ones.
-        min_propensity: estimated propensities are clipped this far from 0 and 1.
+        min_propensity: estimated propensities are clipped to this in the weights; for an
+            arm with less than half of the study, to that much less.
         max_ratio: estimated density ratios are clipped to this.
+        balance: make each arm's weights match the population; False is the paper's estimator.
+        counts: in a frequency table, the column of how many people each row stands for.
+            Unlike `weights`, which are relative, counts add to the sample's size.
+        event: for an outcome that is a time, the column that says whether it ended in the
+            event. All other times are censored.
+        event_value: its value for the event, unless that is 1, true or yes.
+        horizon: the last time that results reach; by default one that both arms support.
+        population: "all"; or "treated" or "control", for that arm's own people.
+        control: the treatment's value in the control arm. With more than two arms, give
+            `treated` too; the others then only describe the population.
+        strata: the source's survey strata, within which clusters are nested.
+        target_strata: the target's.
+        target_cluster: the target's clusters, if they have another column than `cluster`.
+        target_outcome: the target's column with outcomes of untreated people, for
+            `Fit.least_shift`. If it has the treatment too, only its controls count.
 
     Raises:
         InputError: a `ValueError` that names the column or setting, and the fix.
     """
-    plan, seed = make_plan(learner, folds, repeats), check_seed(seed)
-    if not 0 < check_number("min_propensity", min_propensity) < 0.5:
-        raise InputError(
-            f"min_propensity must lie strictly between 0 and 0.5; got {min_propensity}."
-        )
-    if check_number("max_ratio", max_ratio) < 1:
-        raise InputError(f"max_ratio must be at least 1; got {max_ratio}.")
-    cuts = check_thresholds(thresholds) if np.ndim(thresholds) else None
-    count = (
-        check_count("thresholds", thresholds, 2, limits.MAX_THRESHOLDS)
-        if cuts is None
-        else cuts.size
-    )
-    roles = Roles(
-        outcome, treatment, _names(covariates), _names(categorical), treated, propensity,
-        weights, target_weights, cluster, sample, source_label, missing,
+    settings = Settings(
+        learner=learner, folds=folds, repeats=repeats, thresholds=thresholds, support=support,
+        horizon=horizon, population=population, balance=balance, min_propensity=min_propensity,
+        max_ratio=max_ratio, seed=seed,
     )  # fmt: skip
-    data, columns, rows, notes = prepare(source, target, roles, uses_cells(plan))
-    check_arms(data, max(folds, 2), treatment, "Use fewer folds, or more data.")
-    y, weight = data.outcome[: data.n_source], data.weight[: data.n_source]
-    ends = check_support(support, y)
-    cuts = (
-        choose_thresholds(y, weight, count)
-        if cuts is None
-        else np.union1d(cuts, [y.min(), y.max()])
-    )
-    size, fix = data.size * repeats * cuts.size, "Use fewer thresholds or repeats."
-    limits.check_size("Rows × repeats × thresholds", size, limits.MAX_CDF_VALUES, fix)
-
-    with jax.enable_x64(True):
-        nuisances = jax.device_get(cross_fit(make_key(seed, 0), data, cuts, plan, outermost=True))
-    if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(nuisances)):
-        raise InputError("The learner predicted NaN. Check its settings, or try learner='linear'.")
-    clipping = float(min_propensity) if propensity is None else 0.0, float(max_ratio)
-    names = str(outcome), str(treatment)
-    return _finish(
-        Study(data, nuisances, cuts, ends, plan, columns, rows, *names, seed, *clipping, notes)
-    )
+    roles = Roles(
+        outcome=outcome, treatment=treatment, covariates=covariates, categorical=categorical,
+        treated=treated, control=control, propensity=propensity, event=event,
+        event_value=event_value, weights=weights, target_weights=target_weights, counts=counts,
+        cluster=cluster, target_cluster=target_cluster, strata=strata, target_strata=target_strata,
+        target_outcome=target_outcome, sample=sample, source_label=source_label, missing=missing,
+    )  # fmt: skip
+    with computing():
+        return announce(Fit(pipeline.run(pipeline.check(source, target, roles, settings))))
 
 
 def from_nuisances(
@@ -150,8 +139,10 @@ def from_nuisances(
     target_cluster: Any = None,
     support: tuple[float | None, float | None] | None = None,
     seed: int = 0,
+    event: Any = None,
+    followed: Any = None,
 ) -> Fit:
-    """A fit from your own out-of-fold predictions, which are used unclipped.
+    """A fit from your own out-of-fold predictions, which are used unclipped and unbalanced.
 
     Args:
         outcome: [n1].
@@ -169,13 +160,35 @@ def from_nuisances(
         target_cluster: [n0] labels.
         support: the outcome's known (low, high) limits.
         seed: fixes the draws.
+        event: [n1], for a censored time: 1 if it is the event's. The last threshold is then
+            the horizon, and `cdf` is one less your predicted survival.
+        followed: [n1, Y], with `event`: P(not censored before threshold | own arm, X).
     """
-    given, cuts = dict(locals()), check_thresholds(thresholds)
-    (data, columns, rows, _), *arrays = prepare_arrays(given, cuts, known_propensity)
-    check_arms(data, 2, "treatment", "Give more data.")
-    ends = check_support(support, data.outcome[: data.n_source])
-    nuisances = Nuisances._make(arrays)
-    return _finish(Study(data, nuisances, cuts, ends, None, columns, rows, seed=check_seed(seed)))
+    cuts = check_thresholds(thresholds)
+    seen = Observations(
+        outcome=outcome,
+        treatment=treatment,
+        density_ratio=density_ratio,
+        event=event,
+        followed=followed,
+    )
+    source = Predictions(cdf=cdf, propensity=propensity, weights=weights, cluster=cluster)
+    target = Predictions(
+        cdf=target_cdf, propensity=target_propensity, weights=target_weights,
+        cluster=target_cluster, prefix="target_",
+    )  # fmt: skip
+    (sample, labels, _), given = prepare_arrays(seen, source, target, cuts, known_propensity)
+    check_arms(sample, 2, "treatment", "Give more data.")
+    ends = check_support(support, sample.outcome[: sample.n_source])
+    if event is not None:
+        ends[0] = max(ends[0], 0)
+    with computing():
+        nuisances = pipeline.supplied_nuisances(sample, cuts, given)
+        study = Study(
+            sample=sample, nuisances=nuisances, support=ends, labels=labels,
+            weighting=Weighting(), seed=check_seed(seed),
+        )  # fmt: skip
+        return announce(Fit(study))
 
 
 def load(path: str | os.PathLike[str], *, learner: Any = None) -> Fit:
@@ -191,5 +204,5 @@ def load(path: str | os.PathLike[str], *, learner: Any = None) -> Fit:
         plan = make_plan(learner, old.folds, old.repeats)
         if uses_cells(plan) != uses_cells(old):
             raise InputError("learner must be the one that this fit was made with.")
-        study = replace(study, plan=plan)
+        study = replace(study, plan=replace(plan, columns=old.columns))
     return Fit(study)

@@ -1,33 +1,37 @@
 """`Fit`: fitted once, asked many times."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..checks import narrowing
 from ..checks.calibration import calibrate
 from ..checks.diagnostics import diagnose
-from ..errors import check_sensitivity
-from ..estimands import cdf, frontier, mean, quantiles
-from ..estimands.question import Question, make_query
+from ..checks.reliability import verdict
+from ..errors import AnalysisWarning
+from ..estimands import cdf, frontier, mean, quantiles, risk, shift, survival
+from ..estimands.question import Question, among, effect_of
 from ..inference.study import Study
 from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
-from ..results.tables import Calibration, Effects, Envelopes, Quantiles
-from ..results.text import printable
+from ..results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival
+from ..results.text import UNRELIABLE, printable
+from ..runtime.threads import computing
 from . import storage
 
 Values = float | Sequence[float] | np.ndarray
 
 
-def _axis(name: str, values: Values | None, top: float) -> np.ndarray:
-    return (
-        np.linspace(1, top, 51)
-        if values is None
-        else np.union1d(check_sensitivity(name, values), 1)
-    )
+def announce(fit: "Fit", known: tuple[str, ...] = (), depth: int = 3) -> "Fit":
+    """Issue the fit's warnings, except those already `known`."""
+    for note in fit.warnings:
+        if note not in known:
+            warnings.warn(note, AnalysisWarning, stacklevel=depth)
+    return fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,23 +41,69 @@ class Fit:
     _study: Study
 
     @property
+    @computing()
     def warnings(self) -> tuple[str, ...]:
-        """What was dropped, imputed or clipped, and where overlap is poor."""
-        return self._study.warnings
+        """What was dropped, imputed or clipped, and any reasons not to trust the results."""
+        reasons, notes = verdict(self._study)
+        return tuple(dict.fromkeys((*self._study.notes, *reasons, *notes)))
+
+    @property
+    @computing()
+    def reliable(self) -> bool:
+        """Whether the data support confidence limits. Each result has its own verdict too."""
+        return not verdict(self._study).reasons
 
     @property
     def thresholds(self) -> np.ndarray:
         """The outcome values at which CDFs are evaluated."""
         return self._study.thresholds.copy()
 
-    def __repr__(self) -> str:
-        study = self._study
-        target = f"{study.rows[1]:,} target rows" if study.sample.has_target else "its own target"
-        head = (
-            f"Fit of {study.outcome} on {study.treatment}: {study.rows[0]:,} source rows, {target}"
-        )
-        return "\n".join(map(printable, [head, *(f"Warning: {note}" for note in self.warnings)]))
+    @property
+    def horizon(self) -> float | None:
+        """For censored times, the last one that results reach."""
+        return self._study.horizon
 
+    @property
+    @computing()
+    def kept(self) -> np.ndarray:
+        """For each row of the target's table (or else the study's), whether results are about it."""
+        return narrowing.kept(self._study)
+
+    def __repr__(self) -> str:
+        study, rows = self._study, self._study.labels.rows
+        target = "a summary as its target" if study.sample.transported else "its own target"
+        target = f"{rows[1]:,} target rows" if study.sample.has_target else target
+        head = f"Fit of {study.labels.outcome} on {effect_of(study)}{among(study)}: {rows[0]:,} source rows, {target}"
+        lines = [
+            head,
+            *[UNRELIABLE] * (not self.reliable),
+            *(f"Warning: {note}" for note in self.warnings),
+        ]
+        return "\n".join(map(printable, lines))
+
+    def __getstate__(self) -> dict[str, Study]:
+        # What has been worked out and kept would double a pickle's size.
+        return {"_study": replace(self._study)}
+
+    def subgroup(self, conditions: Mapping[str, Any]) -> "Fit":
+        """The same fit, asked about part of the population. Nothing is refitted.
+
+        Args:
+            conditions: for each of some covariates, a value, a list of values, or a tuple
+                (low, high) for low ≤ value < high, where None is no limit.
+        """
+        with computing():
+            return announce(Fit(narrowing.subgroup(self._study, conditions)), self.warnings)
+
+    def trim(self) -> "Fit":
+        """The same fit, asked about the part of the population that the study covers.
+
+        `kept` marks those rows, and `diagnostics().left_out()` shows how the others differ.
+        """
+        with computing():
+            return announce(Fit(narrowing.trim(self._study)), self.warnings)
+
+    @computing()
     def qte(
         self,
         taus: Values = (0.25, 0.5, 0.75),
@@ -95,6 +145,7 @@ class Fit:
         )  # fmt: skip
         return quantiles.qte(self._study, question, taus)
 
+    @computing()
     def ate(
         self,
         *,
@@ -109,7 +160,10 @@ class Fit:
         relaxation: str = "nested",
         seed: int | None = None,
     ) -> Effects:
-        """Sharp bounds on the mean effect; each limit is one-sided at α/2. See `qte`."""
+        """Sharp bounds on the mean effect; each limit is one-sided at α/2. See `qte`.
+
+        For censored times it is the effect on the mean, restricted to the horizon.
+        """
         question = Question(
             gamma=gamma, lam=lam, alpha=alpha, method=method, draws=draws,
             subsample_size=subsample_size, estimator=estimator, relaxation=relaxation,
@@ -117,6 +171,88 @@ class Fit:
         )  # fmt: skip
         return mean.ate(self._study, question)
 
+    @computing()
+    def means(
+        self,
+        *,
+        gamma: Values = 1,
+        lam: Values = 1,
+        alpha: float = 0.05,
+        joint: bool = False,
+        method: str = "multiplier",
+        draws: int | None = None,
+        subsample_size: int | float | None = None,
+        estimator: str = "one_step",
+        relaxation: str = "nested",
+        seed: int | None = None,
+    ) -> Arms:
+        """Sharp bounds on each arm's mean, which for a 0/1 outcome is its risk. See `ate`."""
+        question = Question(
+            gamma=gamma, lam=lam, alpha=alpha, method=method, draws=draws,
+            subsample_size=subsample_size, estimator=estimator, relaxation=relaxation,
+            seed=seed, joint=joint,
+        )  # fmt: skip
+        return mean.means(self._study, question)
+
+    @computing()
+    def risk(
+        self,
+        at: float | None = None,
+        scale: str = "difference",
+        *,
+        gamma: Values = 1,
+        lam: Values = 1,
+        alpha: float = 0.05,
+        joint: bool = False,
+        method: str = "multiplier",
+        draws: int | None = None,
+        subsample_size: int | float | None = None,
+        estimator: str = "one_step",
+        relaxation: str = "nested",
+        seed: int | None = None,
+    ) -> Effects:
+        """Sharp bounds on the effect on a risk. See `qte` for the other arguments.
+
+        Args:
+            at: the risk is P(outcome ≤ at). By default it is that of the event by the horizon,
+                or of a binary outcome's higher value.
+            scale: "difference", "ratio" or "odds".
+        """
+        question = Question(
+            gamma=gamma, lam=lam, alpha=alpha, method=method, draws=draws,
+            subsample_size=subsample_size, estimator=estimator, relaxation=relaxation,
+            seed=seed, joint=joint,
+        )  # fmt: skip
+        return risk.risk(self._study, question, at, scale)
+
+    @computing()
+    def survival(
+        self,
+        times: Values | None = None,
+        *,
+        gamma: Values = 1,
+        lam: Values = 1,
+        alpha: float = 0.05,
+        joint: bool = False,
+        method: str = "multiplier",
+        draws: int | None = None,
+        subsample_size: int | float | None = None,
+        estimator: str = "one_step",
+        relaxation: str = "nested",
+        seed: int | None = None,
+    ) -> Survival:
+        """Bounds on each arm's survival, with a band that holds in both arms at all the times.
+
+        By default the times are the thresholds. See `qte` for the other arguments.
+        """
+        question = Question(
+            gamma=gamma, lam=lam, alpha=alpha, method=method, draws=draws,
+            subsample_size=subsample_size, estimator=estimator, relaxation=relaxation,
+            seed=seed, joint=joint,
+        )  # fmt: skip
+        return survival.survival(self._study, question, times)
+
+    @computing()
     def quantiles(
         self,
         taus: Values = (0.25, 0.5, 0.75),
@@ -141,6 +277,7 @@ class Fit:
         )  # fmt: skip
         return quantiles.quantiles(self._study, question, taus)
 
+    @computing()
     def cdf(
         self,
         *,
@@ -164,6 +301,7 @@ class Fit:
         )  # fmt: skip
         return cdf.cdf(self._study, question)
 
+    @computing()
     def frontier(
         self,
         tau: Values | str = 0.5,
@@ -171,6 +309,8 @@ class Fit:
         gamma: Values | None = None,
         lam: Values | None = None,
         null: float = 0,
+        at: float | None = None,
+        scale: str = "difference",
         alpha: float = 0.05,
         band: str = "studentized",
         method: str = "multiplier",
@@ -183,27 +323,51 @@ class Fit:
         """The (Γ, Λ) at which the interval hull holds `null`, with joint confidence sets.
 
         Args:
-            tau: one quantile level, several, or "ate" for the mean effect.
-            gamma: the grid, by default 51 values from 1 to 4. It is sorted, and 1 is added.
-            lam: likewise, by default from 1 to 3.
-            null: the effect that the conclusion rules out.
+            tau: one quantile level, several, "ate" for the mean effect, or "risk".
+            gamma: the grid, which is sorted, and 1 is added. By default it has 51 values and
+                ends a little past the frontier. Breakdown values do not depend on it.
+            lam: likewise.
+            null: the effect that the conclusion rules out; for a ratio, 1 by default.
+            at: with "risk", as in `risk`; so is `scale`.
             band: "studentized", or "uniform" for the paper's band of one width around κ.
             draws: by default 399 multipliers or 199 refits. See `qte` for the rest.
         """
-        gamma, lam = _axis("gamma (Γ)", gamma, 4), _axis("lam (lambda, Λ)", lam, 3)
         question = Question(
-            gamma=gamma, lam=lam, alpha=alpha, method=method, draws=draws,
-            subsample_size=subsample_size, estimator=estimator, relaxation=relaxation,
-            seed=seed, band=band,
+            alpha=alpha, band=band, method=method, draws=draws, subsample_size=subsample_size,
+            estimator=estimator, relaxation=relaxation, seed=seed,
         )  # fmt: skip
-        return frontier.frontier(self._study, question, tau, null)
+        conclusion = frontier.Conclusion(
+            tau=tau, gamma=gamma, lam=lam, null=null, at=at, scale=scale
+        )
+        return frontier.frontier(self._study, question, conclusion)
 
+    @computing()
+    def least_shift(
+        self,
+        *,
+        gamma: Values = 1,
+        alpha: float = 0.05,
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> Shift:
+        """The least Λ that agrees with the target's untreated outcomes, at each Γ.
+
+        It needs `target_outcome`. The true Λ may be larger, above all in the treated arm.
+        """
+        return shift.least_shift(
+            self._study, Question(gamma=gamma, alpha=alpha, draws=draws, seed=seed)
+        )
+
+    @computing()
     def diagnostics(
         self, taus: Values = (0.25, 0.5, 0.75), *, gamma: Values = 1, lam: Values = 1
     ) -> Diagnostics:
         """Overlap, balance and calibration, and the regularity of the quantile bounds asked for."""
-        return diagnose(self._study, make_query(taus, gamma, lam, self._study.thresholds.size))
+        return diagnose(
+            self._study, Question(gamma=gamma, lam=lam).query(taus, self._study.thresholds.size, 0)
+        )
 
+    @computing()
     def calibrate(
         self,
         covariates: Sequence[Any] | Mapping[str, Any] | str | None = None,
@@ -215,7 +379,7 @@ class Fit:
         Args:
             covariates: names, lists of names that go together, or a dict of named groups;
                 by default each covariate alone.
-            quantile: of the bias over the target, reported in place of its noisy maximum.
+            quantile: the share of all that bias which lies at or below the benchmark.
         """
         return calibrate(self._study, covariates, quantile)
 

@@ -2,62 +2,113 @@
 
 import json
 import os
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
 from ..data.encode import Column
+from ..data.labels import Labels, Reading
 from ..data.sample import Sample
 from ..errors import InputError
+from ..inference.balance import Basis
 from ..inference.study import Study
-from ..nuisance.crossfit import Nuisances, Plan
-from ..nuisance.learners import describe, restore
+from ..inference.weights import Weighting
+from ..nuisance.censoring import Censored
+from ..nuisance.crossfit import Chances, Nuisances, Plan
+from ..nuisance.learners import NUISANCES, describe, restore
 from ..runtime.files import replacing
 
-FORMAT, VERSION = "jaxsens-fit", 1
-_ROW_FIELDS = ("x", "cell", "treatment", "outcome", "weight", "unit")
-_CDFS = ("source_cdf", "target_cdf")
+FORMAT, VERSION = "jaxsens-fit", 2
+_LAYOUT = [field.name for field in fields(Sample) if field.metadata.get("static")]
+_ROWS = [field.name for field in fields(Sample) if field.name not in _LAYOUT]
+# Version 1 stored these among its warnings. They are now worked out on loading.
+_CHECKED = ("Poor overlap", "No overlap", "Clipped", "One arm is worth")
+
+Arrays = dict[str, Any]
 
 
 def write(study: Study, path: str | os.PathLike[str]) -> None:
-    sample, plan = study.sample, study.plan
+    sample, plan, nuisances, weighting = study.sample, study.plan, study.nuisances, study.weighting
     manifest = {
         "format": FORMAT,
         "version": VERSION,
-        "layout": {"n_source": sample.n_source, "units": sample.units, "cells": sample.cells},
+        "layout": {name: getattr(sample, name) for name in _LAYOUT},
         "plan": plan and [*map(describe, plan.learners), plan.folds, plan.repeats],
-        "columns": study.columns,
-        "rows": study.rows,
-        "names": [study.outcome, study.treatment],
+        "labels": asdict(study.labels),
+        "population": weighting.population,
         "seed": study.seed,
-        "warnings": study.warnings,
+        "notes": study.notes,
     }
-    arrays: dict[str, Any] = {name: getattr(sample, name) for name in _ROW_FIELDS}
-    arrays.update(zip(_CDFS, study.nuisances.cdfs, strict=False))
+    arrays: Arrays = {f"sample.{name}": getattr(sample, name) for name in _ROWS}
+    for group, part in (
+        ("chances", nuisances.chances),
+        ("censored", nuisances.censored),
+        ("basis", study.basis),
+    ):
+        arrays |= {
+            f"{group}.{name}": value for name, value in (part._asdict() if part else {}).items()
+        }
     arrays.update(
-        propensity=study.nuisances.propensity,
-        density_ratio=study.nuisances.density_ratio,
+        cdf=nuisances.cdf,
         thresholds=study.thresholds,
         support=study.support,
-        clipping=[study.min_propensity, study.max_ratio],
+        clipping=[*weighting.floors, weighting.max_ratio],
         manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8),
     )
-    if sample.propensity is not None:
-        arrays["known_propensity"] = sample.propensity
     with replacing(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+
+
+def _from_version_1(manifest: dict[str, Any], old: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """Version 1 knew only the paper's estimator, so such a fit keeps it."""
+    arrays = {
+        f"sample.{name}": old[name]
+        for name in ("x", "cell", "treatment", "outcome", "weight", "unit")
+    }
+    cdfs = [old[name] for name in ("source_cdf", "target_cdf")[: len(manifest["layout"]["units"])]]
+    e, (floor, most), plan = old["propensity"].astype(float), old["clipping"], manifest["plan"]
+    arrays |= {
+        "sample.propensity": old.get("known_propensity"),
+        "cdf": np.ascontiguousarray(np.concatenate(cdfs, 1).swapaxes(1, 2)),
+        "chances.propensity": np.stack([1 - e, e]),
+        "chances.density_ratio": old["density_ratio"],
+        "clipping": np.array([floor, floor, most]),
+        "thresholds": old["thresholds"],
+        "support": old["support"],
+    }
+    outcome, treatment = manifest["names"]
+    return manifest | {
+        "plan": plan and [*plan[:3], plan[1], *plan[3:]],
+        "labels": {
+            "outcome": outcome,
+            "treatment": treatment,
+            "columns": manifest["columns"],
+            "rows": manifest["rows"],
+        },
+        "population": "all",
+        "notes": [note for note in manifest["warnings"] if not note.startswith(_CHECKED)],
+    }, arrays
 
 
 def _check_shapes(study: Study) -> None:
     sample, nuisances = study.sample, study.nuisances
-    sizes = [len(sample.weight[part]) * study.repeats for part in sample.parts]
+    size, count = sample.size * (study.plan.repeats if study.plan else 1), study.thresholds.size
+    by_row = [*nuisances.chances, *(nuisances.censored or ())]
     fine = (
-        all(len(getattr(sample, name)) == sample.size for name in _ROW_FIELDS)
-        and [cdf.shape for cdf in nuisances.cdfs] == [(2, n, study.thresholds.size) for n in sizes]
-        and nuisances.propensity.shape == nuisances.density_ratio.shape == (sum(sizes),)
+        all(len(v) == sample.size for name in _ROWS if (v := getattr(sample, name)) is not None)
+        and nuisances.cdf.shape == (2, count, size)
+        and all(values is None or values.shape[-1] == size for values in by_row)
     )
     if not fine:
         raise ValueError("its arrays do not fit together")
+
+
+def _labels(saved: dict[str, Any]) -> Labels:
+    plain: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+    plain["columns"] = tuple(Column(*column) for column in saved["columns"])
+    plain["readings"] = tuple(Reading(*row) for row in saved.get("readings", ()))
+    return Labels(**plain)
 
 
 def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
@@ -69,31 +120,41 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
             f"{path} was saved by a newer jaxsens (format version {manifest['version']}; this "
             f"one reads up to {VERSION}). Upgrade jaxsens to open it."
         )
-    layout, plan = manifest["layout"], manifest["plan"]
-    units, clipping = tuple(layout["units"]), archive["clipping"].tolist()
-    rows = {name: archive[name] for name in _ROW_FIELDS}
-    known = archive.get("known_propensity")
-    cdfs = tuple(archive[name] for name in _CDFS[: len(units)])
+    arrays = dict(archive)
+    if manifest["version"] == 1:
+        manifest, arrays = _from_version_1(manifest, arrays)
+
+    def group(name: str) -> Arrays:
+        return {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(name + ".")}
+
+    labels, plan, (*floors, most) = (
+        _labels(manifest["labels"]),
+        manifest["plan"],
+        arrays["clipping"].tolist(),
+    )
+    if plan is not None:
+        learners = dict(zip(NUISANCES, map(restore, plan[:-2]), strict=True))
+        plan = Plan(**learners, folds=plan[-2], repeats=plan[-1], columns=labels.columns)
+    censored = Censored(**group("censored")) if group("censored") else None
     study = Study(
-        Sample(
-            **rows,
-            propensity=known,
-            n_source=layout["n_source"],
-            units=units,
-            cells=layout["cells"],
+        sample=Sample(
+            **group("sample"), **manifest["layout"] | {"units": tuple(manifest["layout"]["units"])}
         ),
-        Nuisances(cdfs, archive["propensity"], archive["density_ratio"]),
-        archive["thresholds"],
-        archive["support"],
-        plan and Plan(*map(restore, plan[:3]), *plan[3:]),
-        tuple(Column(*column) for column in manifest["columns"]),
-        tuple(manifest["rows"]),
-        outcome=manifest["names"][0],
-        treatment=manifest["names"][1],
+        nuisances=Nuisances(
+            arrays["thresholds"], arrays["cdf"], Chances(**group("chances")), censored
+        ),
+        support=arrays["support"],
+        labels=labels,
+        weighting=Weighting(
+            floors=tuple(floors),
+            max_ratio=most,
+            population=manifest["population"],
+            balance=bool(group("basis")),
+        ),
+        plan=plan,
+        basis=Basis(**group("basis")) if group("basis") else None,
         seed=manifest["seed"],
-        min_propensity=clipping[0],
-        max_ratio=clipping[1],
-        warnings=tuple(manifest["warnings"]),
+        notes=tuple(manifest["notes"]),
     )
     _check_shapes(study)
     return study

@@ -7,45 +7,40 @@ the noise of a second fit. docs/choosing.md defines both benchmarks.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from ..data.table import plain
+from ..data.covariates import find_covariate
 from ..errors import InputError, check_share
 from ..inference.study import Study
-from ..nuisance.crossfit import Plan, Tasks, make_tasks, predict
-from ..nuisance.folds import Outcome
+from ..nuisance.crossfit import Plan, fit_chances, fit_outcome, make_task, split_keys
 from ..nuisance.learners import uses_cells
 from ..results.tables import Calibration
-from ..runtime.compiling import pipelined
 from ..runtime.progress import track
-from ..runtime.random import make_key
+from .reliability import verdict
 
-_ROWS, _DONORS, _GROUPS_PER_FIT = 200, 40, 4
-_DECILES = np.linspace(0, 1, 11)
+_ROWS, _DONORS, _POOL = 200, 40, 20_000
+_ASKED_VALUES = 1 << 25
+_DECILES = np.arange(1, 10) / 10
+_LEAST_MASS = 1e-3
 
 
 def _groups(study: Study, covariates: Any) -> dict[str, np.ndarray]:
     """Each group's name and encoded columns."""
-    names = [column.covariate for column in study.columns]
+    columns = study.labels.columns
+    names = [column.covariate for column in columns]
     if covariates is None or isinstance(covariates, str):
         covariates = list(dict.fromkeys(names)) if covariates is None else [covariates]
     if not isinstance(covariates, Mapping):
         covariates = {" + ".join(map(str, np.atleast_1d(group))): group for group in covariates}
-    groups = {}
-    for title, group in covariates.items():
-        members = np.zeros(len(names), bool)
-        for name in map(str, np.atleast_1d(group)):
-            found = [n == name if name in names else plain(n) == plain(name) for n in names]
-            if not any(found):
-                listed = ", ".join(map(repr, dict.fromkeys(names)))
-                raise InputError(f"{name!r} is not a covariate of this fit. Choose from {listed}.")
-            members |= found
-        groups[str(title)] = members
+    groups = {
+        str(title): np.isin(
+            names, [find_covariate(columns, str(name)) for name in np.atleast_1d(group)]
+        )
+        for title, group in covariates.items()
+    }
     if not groups or not all(members.any() for members in groups.values()):
         raise InputError("Name at least one covariate, in every group, to calibrate against.")
     return groups
@@ -57,79 +52,113 @@ def _evenly(weight: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
 
 
-def _variants(study: Study, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """[row, donor, d]: each row with the group's values from source rows that predict alike."""
-    x, weight = study.sample.x, study.of_source(study.sample.weight)
-    source = study.of_source(x).astype(float)
+def _variants(study: Study, rows: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[row, donor, d]: each row with the group's values from source rows that predict alike.
+
+    Unusual values are taken more often than they occur, so that a rare one is not missed.
+    The [row, donor] weights undo that.
+    """
+    x, n = study.sample.x, study.sample.n_source
+    some = np.random.default_rng(0).permutation(n)[:_POOL]
+    source, weight = (
+        x[some].astype(float),
+        study.sample.weight[some] / study.sample.weight[some].sum(),
+    )
     centre = weight @ source
     rest, left_out = (source - centre)[:, ~members], source[:, members]
     ridge = np.eye(rest.shape[1]) / len(source)
     slopes = np.linalg.solve(rest.T * weight @ rest + ridge, rest.T * weight @ left_out)
     order = np.lexsort(left_out.T[::-1])
+    unusual = np.abs(left_out - centre[members]).sum(1)
     expected, near = (rest @ slopes)[order], min(max(len(source) // 10, _DONORS), len(source))
-    variants = np.repeat(x[rows, None], _DONORS, axis=1)
-    for variant, wanted in zip(variants, (x[rows] - centre)[:, ~members] @ slopes, strict=True):
+    variants, weights = np.repeat(x[rows, None], _DONORS, axis=1), np.empty((rows.size, _DONORS))
+    for k, wanted in enumerate((x[rows] - centre)[:, ~members] @ slopes):
         distance = ((expected - wanted) ** 2).sum(1)
         # All ties are kept, and donors spread over the neighbours' values, to limit noise.
         pool = order[distance <= np.partition(distance, near - 1)[near - 1] * (1 + 1e-9) + 1e-12]
-        variant[:, members] = left_out[pool[_evenly(weight[pool], _DONORS)]]
-    return variants
+        boost = 1 + unusual[pool] / (np.average(unusual[pool], weights=weight[pool]) + 1e-12)
+        chosen = _evenly(weight[pool] * boost, _DONORS)
+        variants[k][:, members], weights[k] = left_out[pool[chosen]], 1 / boost[chosen]
+    return variants, weights / weights.sum(1, keepdims=True)
 
 
-def _ask(
-    study: Study, plan: Plan, tasks: Tasks, rows: np.ndarray, x: np.ndarray
-) -> list[np.ndarray]:
-    """The CDF, propensity and ratio at `x`, by the models that did not see each of `rows`."""
-    size, extra = study.sample.size, len(x)
-
-    def grow(values: Any) -> Any:
-        return np.pad(np.asarray(values), (0, extra))
-
-    pooled = tasks.pooled
-    x, cell = np.concatenate([pooled.x, x]), grow(pooled.cell)
+def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> tuple[Any, Any, Any]:
+    """The CDF, propensities and ratio at `x`, by the models that did not see each of `rows`."""
+    sample, keys = study.sample, split_keys((study.seed, 0), 0)
+    task, size, every = (
+        make_task(keys[0], sample, plan),
+        sample.size,
+        np.r_[np.arange(sample.size), rows],
+    )
+    # The questions go in as further target rows with no weight.
+    x, cell = np.concatenate([sample.x, x]), sample.cell[every]
     if uses_cells(plan):
-        cell = np.unique(x, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
-    fold = np.concatenate([pooled.fold, np.asarray(pooled.fold)[rows]])
-    shared: dict[str, Any] = {
-        "x": x,
-        "cell": cell,
-        "fold": fold,
-        "holdout": grow(pooled.holdout),
-        "cells": int(cell.max()) + 1,
-    }
-    source, pooled = (
-        jax.device_put(replace(t, weight=grow(t.weight), **shared)) for t in tasks[:2]
+        cell = np.unique(x, axis=0, return_inverse=True)[1].ravel()
+    shared: dict[str, Any] = {"x": x, "cell": cell, "cells": int(cell.max()) + 1}
+    unit = None if task.unit is None else task.unit[every]
+    weight = np.pad(task.weight, (0, rows.size))
+    task = replace(
+        task, weight=weight, fold=task.fold[every], holdout=task.holdout[every], unit=unit, **shared
     )
-    outcome = Outcome._make([*map(grow, tasks.outcome[:3]), tasks.outcome.cuts])
-    grown = Tasks(source, pooled, outcome, grow(tasks.treated), grow(tasks.in_target), tasks.keys)
-    known = None if study.sample.propensity is None else np.full(size + extra, 0.5)
-    work = partial(predict, plan, grown, known, study.sample.has_target)
-    cdf, e, ratio = map(np.asarray, pipelined(work) if plan.on_device else work())
-    return [part.astype(float) for part in (cdf[:, size:].swapaxes(0, 1), e[size:], ratio[size:])]
+    grown = sample.take(
+        every, weight=np.pad(sample.weight, (0, rows.size)), departure=None, **shared
+    )
+    e, ratio, _ = fit_chances(keys[2:], plan, task, replace(grown, observed=None))
+    cdf = None
+    if sample.transported:
+        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0][..., size:]
+    return cdf, e[:, size:], ratio[size:]
 
 
-def _confounding(e: np.ndarray, low: float) -> np.ndarray:
-    """The odds ratio of each donor's propensity to the row's mean, as a factor of at least 1."""
-    e = e.clip(max(low, 1e-6), 1 - max(low, 1e-6))
-    mean = e.mean(1, keepdims=True)
-    return np.asarray(np.exp(np.abs(np.log(e / (1 - e) * (1 - mean) / mean))))
+def _upper(size: np.ndarray, weight: np.ndarray, level: float) -> float:
+    """The factor below which `level` of all the bias lies, from sizes on the log scale.
+
+    A covariate that is rare and strong puts half of its bias on the few who have it.
+    """
+    if not (weight * size).any():
+        return 1.0
+    found = np.quantile(size.ravel(), level, weights=(weight * size).ravel(), method="inverted_cdf")
+    return round(float(np.exp(found)), 6)
 
 
-def _shift(cdf: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """Each row's largest likelihood ratio over both arms and the source's deciles."""
-    ratio = ratio + 1e-300
+def _confounding(study: Study, e: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The log odds ratio of each donor's propensity to the row's mean, in the worse arm."""
+    low = max(min(study.weighting.floors), 1e-6)
+    e = e.clip(low, 1 - low)
+    mean = (e * weight).sum(-1, keepdims=True)
+    return np.asarray(np.abs(np.log(e / (1 - e) * (1 - mean) / mean)).max(0))
+
+
+def _shift(cdf: np.ndarray, ratio: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each row's largest log likelihood ratio over both arms and about ten ranges of outcomes.
+
+    The ranges end at thresholds, so a rare value, such as a binary outcome's, is one alone.
+    """
+    moved = weight * ratio + 1e-300
     source, target = (
-        cdf.mean(1),
-        np.einsum("rd,rday->ray", ratio / ratio.sum(1, keepdims=True), cdf),
+        np.einsum("rd,ayrd->ray", w / w.sum(1, keepdims=True), cdf) for w in (weight, moved)
     )
-    pairs = zip(*(curves.reshape(-1, cdf.shape[-1]) for curves in (source, target)), strict=True)
-    mass = np.diff(
-        [np.interp(_DECILES[1:-1], np.r_[0, s, 1], np.r_[0, t, 1]) for s, t in pairs],
-        prepend=0,
-        append=1,
+    inner = np.where((source > _LEAST_MASS) & (source < 1 - _LEAST_MASS), source, np.inf)
+    place = np.abs(inner[..., None] - _DECILES).argmin(2)
+    here, there = (
+        np.diff(np.take_along_axis(c, place, 2), prepend=0, append=1) for c in (source, target)
     )
+    sizes = np.abs(np.log(np.maximum(there, 1e-9) / np.maximum(here, 1e-9)))
+    return np.asarray(np.where(here > _LEAST_MASS, sizes, 0).max((1, 2)))
+
+
+def _summary_ratio(study: Study, x: np.ndarray) -> np.ndarray:
+    """A summary's tilt at new rows. Its log is linear in the covariates and their squares."""
+    sample = study.sample
+    ratio = study.nuisances.chances.density_ratio[:: study.repeated.size // sample.size]
+
+    def features(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(x)), x, x.astype(float) ** 2])
+
     return np.asarray(
-        np.exp(np.abs(np.log(np.maximum(10 * mass, 1e-6))).reshape(len(cdf), -1).max(1))
+        np.exp(
+            features(x) @ np.linalg.lstsq(features(sample.x), np.log(ratio + 1e-12), rcond=None)[0]
+        )
     )
 
 
@@ -139,34 +168,45 @@ def calibrate(
     """Benchmarks for each group of covariates."""
     plan, level = study.needs_plan("calibrate"), check_share("quantile", level)
     groups, sample = _groups(study, covariates), study.sample
-    population = np.random.default_rng(study.seed).permutation(
-        np.arange(sample.size)[sample.parts[-1]]
-    )
-    rows = population[_evenly(sample.weight[population], _ROWS)]
+    order = np.random.default_rng(study.seed).permutation(sample.size)
+    rows = order[_evenly(study.raw_weights.level.reshape(sample.size, -1).sum(1)[order], _ROWS)]
     names, table = list(groups), []
-    per_fit = min(len(names), _GROUPS_PER_FIT)
-    with jax.enable_x64(True):
-        tasks = make_tasks(make_key(study.seed, 0), 0, sample, study.thresholds, plan.folds)
-        for start in track(range(0, len(names), per_fit), "Calibrating"):
-            some = names[start : start + per_fit]
-            variants = [_variants(study, rows, groups[name]) for name in some]
-            # Padding keeps one shape, so the learners compile once.
-            x = np.concatenate(variants + variants[:1] * (per_fit - len(some))).reshape(
-                -1, sample.x.shape[1]
+    per_fit = max(
+        _ASKED_VALUES // (_ROWS * _DONORS * max(study.thresholds.size, sample.x.shape[1])), 1
+    )
+    for start in track(range(0, len(names), per_fit), "Calibrating"):
+        some = names[start : start + per_fit]
+        variants, weights = zip(
+            *(_variants(study, rows, groups[name]) for name in some), strict=True
+        )
+        x = np.concatenate(variants).reshape(-1, sample.x.shape[1])
+        cdf, e, ratio = _ask(study, plan, np.tile(np.repeat(rows, _DONORS), len(some)), x)
+        ratio = ratio if sample.departure is None else _summary_ratio(study, x)
+        for k, (name, weight) in enumerate(zip(some, weights, strict=True)):
+
+            def own(values: np.ndarray, k: int = k) -> np.ndarray:
+                return values.reshape(*values.shape[:-1], -1, _ROWS, _DONORS)[..., k, :, :]
+
+            gamma = (
+                1.0
+                if sample.propensity is not None
+                else _upper(_confounding(study, own(e), weight), weight, level)
             )
-            answers = _ask(study, plan, tasks, np.tile(np.repeat(rows, _DONORS), per_fit), x)
-            shaped = (part.reshape(per_fit, _ROWS, _DONORS, *part.shape[1:]) for part in answers)
-            for name, cdf, e, ratio in zip(some, *shaped, strict=False):
-                sizes = _confounding(e, study.min_propensity), _shift(cdf, ratio)
-                table.append((name, *(round(float(np.quantile(v, level)), 6) for v in sizes)))
+            lam = (
+                1.0
+                if cdf is None
+                else _upper(_shift(own(cdf), own(ratio), weight), np.ones(_ROWS), level)
+            )
+            table.append((name, gamma, lam))
     notes = ["With a known propensity, each covariate benchmark's Γ is 1."] * (
         sample.propensity is not None
     )
-    notes += ["With no target sample, each covariate benchmark's Λ is 1."] * (not sample.has_target)
-    title = f"Bias from leaving out each covariate ({level:g} quantile over the target)"
-    return Calibration(
-        pd.DataFrame(table, columns=["covariate", "gamma", "lam"]),
-        title,
-        study.outcome,
-        tuple(notes),
+    notes += ["With no target sample, each covariate benchmark's Λ is 1."] * (
+        not sample.transported
     )
+    title = f"Bias from leaving out each covariate ({level:g} quantile of that bias)"
+    frame, reasons = (
+        pd.DataFrame(table, columns=["covariate", "gamma", "lam"]),
+        verdict(study).reasons,
+    )
+    return Calibration(frame, title, study.labels.outcome, (*reasons, *notes), not reasons)

@@ -1,18 +1,20 @@
 """Checks on overlap, on the learners, and on the regularity that multipliers assume."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsens_kernels import confounding_envelope
+from jaxsens_kernels.envelopes import tilt_limits
 
-from ..inference.process import Process, Query, estimate
+from ..data.labels import Reading
+from ..inference.curves import Query, estimate
 from ..inference.study import Study
+from ..inference.weights import effective_size
 from ..results.diagnostics import Diagnostics
-from ..runtime.compiling import compiled
-from .overlap import balance, clipped_shares, effective_size, row_weights
+from .narrowing import left_out
+from .overlap import balance, clipped_shares, clipping_cost, final_weights, outside_range
+from .reliability import verdict
 
+_SWITCH_ROWS = 20_000  # Enough for a share.
 _NEAR_SWITCH = 0.02
 _CROWDED_SWITCH = 0.25
 
@@ -29,8 +31,8 @@ def weighted_quantile(values: np.ndarray, weight: np.ndarray, level: float) -> f
 
 
 def _histograms(study: Study, e: np.ndarray, ratio: np.ndarray) -> pd.DataFrame:
-    sample = study.sample
-    source = np.arange(sample.size) < sample.n_source
+    sample = study.repeated
+    source = sample.in_source
     arms = {
         "control": source & (sample.treatment == 0),
         "treated": source & (sample.treatment == 1),
@@ -52,15 +54,16 @@ def _histograms(study: Study, e: np.ndarray, ratio: np.ndarray) -> pd.DataFrame:
 
 
 def _cdf_calibration(study: Study) -> pd.DataFrame:
-    sample, rows = study.sample, []
+    sample, censored, rows = study.repeated, study.nuisances.censored, []
     some = np.unique(np.linspace(0, study.thresholds.size - 1, 21).round().astype(int))
-    some = some[study.thresholds[some] < study.of_source(sample.outcome).max()]
+    some = some[study.thresholds[some] < sample.outcome[sample.arms.any(0)].max()]
     for arm in (0, 1):
-        own = np.flatnonzero(study.of_source(sample.treatment) == arm)
-        predicted = study.nuisances.cdfs[0][arm][np.ix_(own * study.repeats, some)].ravel()
-        happened = (sample.outcome[own, None] <= study.thresholds[some]).ravel()
+        own = np.flatnonzero(sample.arms[arm])
+        predicted = study.nuisances.cdf[arm][np.ix_(some, own)].ravel()
+        below = sample.outcome[own] <= study.thresholds[some, None]
+        happened = (below if censored is None else censored.below[np.ix_(some, own)]).ravel()
         weight, tenth = (
-            np.repeat(sample.weight[own], some.size),
+            np.tile(sample.weight[own], some.size),
             (predicted * 10).astype(int).clip(0, 9),
         )
         mass, *totals = (np.bincount(tenth, weight * v, 10) for v in (1, predicted, happened))
@@ -71,36 +74,36 @@ def _cdf_calibration(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["arm", "predicted", "observed", "share"])
 
 
-@compiled()
-def _switch_margins(
-    process: Process, index: jax.Array, query: Query
-) -> tuple[jax.Array, jax.Array]:
-    """The least distance to a switch, and the share of the target near one, [..., arm, side]."""
-    rows, (gammas, lams) = process.samples[-1], query.pairs()
-    level = jnp.asarray(rows.level)
-
-    def one(inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        index, gamma, lam = inputs
-        p = jnp.take_along_axis(rows.cdf, index[:, None, :], axis=2).swapaxes(1, 2)
-        p = jnp.where(jnp.arange(2)[:, None] == 0, p, 1 - p)
-        q = confounding_envelope(p, rows.propensity[:, None], gamma).lower
-        # At a bound of 1 the two pieces are the same line, so there is no switch.
-        gaps = [
-            jnp.where(b > 1, jnp.abs(v - b / (b + 1)), jnp.inf) for v, b in ((p, gamma), (q, lam))
-        ]
-        gap = jnp.minimum(*gaps)
-        return gap.min(-1), jnp.where(gap < _NEAR_SWITCH, level, 0).sum(-1)
-
-    flat = jnp.minimum(index, rows.cdf.shape[2] - 1).reshape(2, 2, -1).transpose(2, 0, 1)
-    return jax.lax.map(one, (flat, *(jnp.tile(v, query.taus.size) for v in (gammas, lams))))
+def _switch_margins(study: Study, crossing: np.ndarray, query: Query) -> np.ndarray:
+    """[2, T, P, arm, side]: the least distance to a switch, and the population's share near one."""
+    process, last = study.process(), study.thresholds.size - 1
+    rows = np.flatnonzero(process.rows.level)
+    rows = rows[:: rows.size // _SWITCH_ROWS + 1]
+    level, e = process.rows.level[rows], process.table[:2, None, rows]
+    found = []
+    for places in np.moveaxis(crossing, 3, 0):
+        for place, gamma, lam in zip(np.moveaxis(places, 2, 0), *query.pairs, strict=True):
+            p = process.cdf[
+                np.arange(2)[:, None, None], np.minimum(place, last)[..., None], rows
+            ].astype(float)
+            p[:, 1] = 1 - p[:, 1]
+            low, high = tilt_limits(e, gamma)
+            q = np.maximum(low * p, 1 - high * (1 - p))
+            # At a bound of 1 the two pieces are the same line, so there is no switch.
+            gap = np.minimum(
+                *(
+                    np.where(b > 1, np.abs(v - b / (b + 1)), np.inf)
+                    for v, b in ((p, gamma), (q, lam))
+                )
+            )
+            found.append([gap.min(-1), (gap < _NEAR_SWITCH) @ level / level.sum()])
+    return np.swapaxes(found, 0, 1)
 
 
 def _regularity(study: Study, query: Query) -> pd.DataFrame:
-    with jax.enable_x64(True):
-        process = study.process()
-        fitted = estimate(process, query, False)
-        margin, near = jax.device_get(_switch_margins(process, fitted.crossing, query))
-        quantile = np.asarray(fitted.quantiles).reshape(2, 2, -1).transpose(2, 0, 1).ravel()
+    fitted = estimate(study.process(), query)
+    margin, near = _switch_margins(study, fitted.crossing, query)
+    quantile = fitted.quantiles.transpose(3, 2, 0, 1).ravel()
     axes = [query.taus, query.gammas, query.lams, [0, 1], ["upper", "lower"]]
     frame = pd.MultiIndex.from_product(
         axes, names=["tau", "gamma", "lam", "arm", "bound"]
@@ -131,57 +134,96 @@ def _advice(regularity: pd.DataFrame) -> list[str]:
     return notes
 
 
+def _overlap_metrics(study: Study, table: pd.DataFrame) -> dict[str, float]:
+    sample, weights, ratio = (
+        study.repeated,
+        study.raw_weights,
+        study.nuisances.chances.density_ratio,
+    )
+    n, metrics = sample.n_source, {}
+    if sample.transported:
+        if sample.has_target or sample.summary_size:
+            metrics["target_rows"] = sample.summary_size or study.labels.rows[1]
+        metrics.update(
+            density_ratio_mean=weights.moved.sum(),
+            density_ratio_clipped_share=clipped_shares(study)[1],
+        )
+        for percent in (5, 50, 95, 99):
+            metrics[f"density_ratio_q{percent:02}"] = weighted_quantile(
+                ratio[:n], sample.weight[:n], percent / 100
+            )
+    if sample.has_target and study.plan is not None:
+        metrics["sampling_auc"] = auc(ratio, ~sample.in_source, sample.weight)
+        metrics["max_abs_smd_samples"] = table.samples_smd.abs().max()
+        metrics["target_outside_source_range"] = weights.level @ outside_range(study).any(1)
+    return metrics
+
+
+def _outcome_metrics(study: Study) -> dict[str, float]:
+    sample, metrics = study.sample, {}
+    for arm, name in enumerate(("control", "treated")):
+        weight = sample.weight * sample.in_source * (sample.treatment == arm)
+        if sample.observed is not None:
+            metrics[f"missing_share_{name}"] = weight @ ~sample.observed / weight.sum()
+        if sample.event is not None:
+            lost = sample.arms[arm] & ~sample.event & (sample.outcome < study.horizon)
+            metrics |= {
+                "horizon": study.thresholds[-1],
+                f"censored_share_{name}": weight @ lost / weight.sum(),
+            }
+    return metrics
+
+
 def diagnose(study: Study, query: Query) -> Diagnostics:
-    """All diagnostics; with repeated cross-fitting, those of the nuisances use the first split."""
-    sample, n = study.sample, study.sample.n_source
-    e, ratio = map(study.first_split, study.nuisances[1:])
-    weight, treated = sample.weight[:n], sample.treatment[:n] == 1
-    moved, inverse = row_weights(study)
+    """All diagnostics."""
+    sample, chances = study.repeated, study.nuisances.chances
+    e, weight, treated = (
+        chances.propensity[1],
+        sample.weight * sample.in_source,
+        sample.treatment == 1,
+    )
     table, calibration, regularity = (
         balance(study),
         _cdf_calibration(study),
         _regularity(study, query),
     )
-    propensities, ratios = clipped_shares(study)
+    control_size, treated_size = effective_size(final_weights(study).arms, sample.people)
     metrics: dict[str, float] = {
-        "source_rows": study.rows[0],
+        "source_rows": study.labels.rows[0],
         "treated_share": weight @ treated,
-        "propensity_auc": auc(e[:n], treated, weight),
-        "propensity_clipped_share": propensities,
-        "effective_size_source": effective_size(moved),
-        "effective_size_control": effective_size(inverse[~treated]),
-        "effective_size_treated": effective_size(inverse[treated]),
+        "propensity_auc": auc(e, treated, weight),
+        "propensity_clipped_share": clipped_shares(study)[0],
+        "effective_size_source": effective_size(study.raw_weights.moved, sample.people),
+        "effective_size_control": control_size,
+        "effective_size_treated": treated_size,
         "max_abs_smd_arms": table.arms_smd.abs().max(),
         "cdf_calibration_error": (calibration.predicted - calibration.observed).abs()
         @ calibration.share
         / 2,
         "largest_atom": study.atoms(0)[1].max(initial=0),
         "largest_share_near_switch": regularity.near_switch.max(),
+        **_overlap_metrics(study, table),
+        "clipping_cost": round(clipping_cost(study), 12),
+        **_outcome_metrics(study),
     }
-    if sample.has_target:
-        metrics.update(
-            target_rows=study.rows[1],
-            density_ratio_mean=moved.sum(),
-            density_ratio_clipped_share=ratios,
-        )
-        for percent in (5, 50, 95, 99):
-            metrics[f"density_ratio_q{percent:02}"] = weighted_quantile(
-                ratio[:n], weight, percent / 100
-            )
-    if sample.has_target and study.plan is not None:
-        here, there = sample.x[:n], sample.x[n:]
-        outside = ((there < here.min(0)) | (there > here.max(0))).any(1)
-        metrics["sampling_auc"] = auc(ratio, np.arange(sample.size) >= n, sample.weight)
-        metrics["max_abs_smd_samples"] = table.samples_smd.abs().max()
-        metrics["target_outside_source_range"] = sample.weight[n:] @ outside
     frame = pd.DataFrame(
         {"metric": list(metrics), "value": np.array(list(metrics.values()), float)}
     ).dropna()
     tables = {
         "balance": table,
-        "overlap": _histograms(study, e, ratio),
+        "overlap": _histograms(study, e, chances.density_ratio),
         "cdf_calibration": calibration,
         "regularity": regularity,
+        "columns": pd.DataFrame(study.labels.readings, columns=Reading._fields),
+        "left_out": left_out(study),
     }
-    notes = (*study.warnings, *_advice(regularity))
-    return Diagnostics(frame.reset_index(drop=True), "Diagnostics", study.outcome, notes, tables)
+    reasons, notes = verdict(study)
+    warnings = (*study.notes, *reasons, *notes, *_advice(regularity))
+    return Diagnostics(
+        frame.reset_index(drop=True),
+        "Diagnostics",
+        study.labels.outcome,
+        warnings,
+        not reasons,
+        tables,
+    )

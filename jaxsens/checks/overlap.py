@@ -1,4 +1,4 @@
-"""How alike the samples and the arms are, and the warnings that follow."""
+"""How alike the samples and the arms are, and how far the study reaches."""
 
 from collections.abc import Iterable
 
@@ -6,16 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference.study import Study
-
-_OUTSIDE_SHARE = 0.05
-_LEAST_EFFECTIVE_SHARE = 0.1
-_LEAST_EFFECTIVE_CLUSTERS = 10
-_CLIPPED_SHARE = 0.01
-
-
-def effective_size(weight: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    return float(weight.sum() ** 2 / max((weight**2).sum(), 1e-300))
+from ..inference.weights import LEAST_RESPONSE, Weights, effective_size
 
 
 def _moments(x: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
@@ -29,52 +20,52 @@ def _difference(first: tuple[float, float], second: tuple[float, float], varianc
     return gap / np.sqrt(variance) if variance > 1e-12 else 0.0 if abs(gap) < 1e-6 else gap * np.inf
 
 
-def row_weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """The source's weights after the density ratio, and after the inverse propensity too."""
-    sample, low = study.sample, study.min_propensity
-    e, ratio = (study.of_source(study.first_split(values)) for values in study.nuisances[1:])
-    own = np.where(study.of_source(sample.treatment) == 1, e, 1 - e).clip(low, 1 - low)
-    moved = study.of_source(sample.weight) * np.minimum(ratio, study.max_ratio)
-    return moved, moved / own
+def final_weights(study: Study) -> Weights:
+    """With the arms' weights as the estimate uses them."""
+    return study.raw_weights._replace(arms=study.process().rows.weight * study.repeated.arms)
+
+
+def outside_range(study: Study) -> np.ndarray:
+    """[n, columns]: whether a row's value lies outside those of the study."""
+    x = study.repeated.x[:, : len(study.labels.columns)]
+    source = x[: study.repeated.n_source]
+    return np.asarray((x < source.min(0)) | (x > source.max(0)))
 
 
 def balance(study: Study) -> pd.DataFrame:
     """Standardised mean differences of each encoded column, before and after weighting."""
-    sample, n = study.sample, study.sample.n_source
-    weight, treated = sample.weight[:n], sample.treatment[:n] == 1
-    moved, inverse = row_weights(study)
-    rows = []
-    for column, values in zip(study.columns, sample.x.T, strict=False):
-        x, there = values[:n].astype(float), values[n:].astype(float)
-        arms = [_moments(x, weight * arm) for arm in (treated, ~treated)]
-        variance = (arms[0][1] + arms[1][1]) / 2
-        adjusted = [_moments(x, inverse * arm) for arm in (treated, ~treated)]
+    sample, weights = study.repeated, final_weights(study)
+    own = sample.weight * sample.in_source * (1 if sample.member is None else sample.member)
+    before, rows = own * (sample.treatment == np.arange(2)[:, None]), []
+    for column, values, outside in zip(
+        study.labels.columns, sample.x.T, outside_range(study).T, strict=False
+    ):
+        x = values.astype(float)
+        (control, treated), adjusted = (
+            [_moments(x, w) for w in arms] for arms in (before, weights.arms)
+        )
+        variance = (control[1] + treated[1]) / 2
         row = [
-            _difference(arms[0], arms[1], variance),
-            _difference(adjusted[0], adjusted[1], variance),
+            _difference(treated, control, variance),
+            _difference(adjusted[1], adjusted[0], variance),
         ]
-        if sample.has_target:
-            source, target = _moments(x, weight), _moments(there, sample.weight[n:])
+        if sample.transported:
+            source, target = _moments(x, own), _moments(x, weights.level)
             variance = (source[1] + target[1]) / 2
-            row += [_difference(target, s, variance) for s in (source, _moments(x, moved))]
-            row.append(sample.weight[n:] @ ((there < x.min()) | (there > x.max())))
+            row += [
+                _difference(target, s, variance) for s in (source, _moments(x, weights.arms.sum(0)))
+            ]
+            row.append(weights.level @ outside)
         rows.append([column.covariate, column.label, *row])
     names = ["covariate", "column", "arms_smd", "arms_smd_weighted"]
-    names += ["samples_smd", "samples_smd_weighted", "outside_source_range"] * sample.has_target
+    names += ["samples_smd", "samples_smd_weighted", "outside_source_range"] * sample.transported
     return pd.DataFrame(rows, columns=names)
 
 
-def clipped_shares(study: Study) -> tuple[float, float]:
-    """The shares of rows whose propensity, and whose density ratio, was clipped."""
-    e, ratio = study.nuisances[1:]
-    n = study.sample.n_source * study.repeats
-    return float(np.mean(np.minimum(e, 1 - e) < study.min_propensity)), float(
-        np.mean(ratio[:n] > study.max_ratio)
-    )
-
-
-def _worst(table: pd.DataFrame, by: str) -> str:
-    size = table[by].abs()
+def largest_differences(study: Study, by: str) -> str:
+    """A sentence that names the covariates with the largest differences of this kind."""
+    table = balance(study)
+    size = table[by].abs() if by in table else table.arms_smd.abs()
     names: Iterable[str] = table.covariate[
         size[size >= size.max() / 2].sort_values(ascending=False).index
     ]
@@ -82,66 +73,44 @@ def _worst(table: pd.DataFrame, by: str) -> str:
     return f" The largest differences are in {listed}." if listed else ""
 
 
-def _range_warnings(study: Study, table: pd.DataFrame) -> list[str]:
-    notes, n = [], study.sample.n_source
-    for k, (column, share) in enumerate(
-        zip(study.columns, table.outside_source_range, strict=True)
-    ):
-        x = study.sample.x[:, k]
-        if column.level is not None and share > 0:
-            unseen = "has" if x[:n].max() < x[n:].max() else "has a level other than"
-            notes.append(
-                f"No overlap in {column.covariate!r}: {share:.1%} of the target {unseen} "
-                f"{column.level!r}, which no source row has."
-            )
-        # By chance alone, 2/(n + 1) of the target falls outside.
-        elif share > _OUTSIDE_SHARE + 6 / n:
-            ends = np.round([x[:n].min(), x[:n].max(), x[n:].min(), x[n:].max()], 7).astype(float)
-            a, b, c, d = (
-                round(v, 5) + 0.0 if column.scale > 0.01 else v
-                for v in ends * column.scale + column.centre
-            )
-            notes.append(
-                f"Poor overlap in {column.covariate!r}: {share:.0%} of the target lies outside the "
-                f"source's range (source {a:.4g} to {b:.4g}, target {c:.4g} to {d:.4g}). There the "
-                "result rests on extrapolation, which neither Λ nor the confidence limits cover."
-            )
-    return notes
+def borrowed_arms(study: Study) -> list[int]:
+    """The arms whose outcomes must be carried to people who are not in them."""
+    return [arm for arm in (0, 1) if arm != study.weighting.focus]
 
 
-def overlap_warnings(study: Study) -> list[str]:
-    """What the user must know before trusting the numbers."""
-    sample, table = study.sample, balance(study)
-    moved, inverse = row_weights(study)
-    propensities, ratios = clipped_shares(study)
-    notes = _range_warnings(study, table) if sample.has_target else []
-    if sample.has_target:
-        kept = effective_size(moved) / effective_size(study.of_source(sample.weight))
-        if kept < _LEAST_EFFECTIVE_SHARE or moved.sum() < 0.5:
-            notes.append(
-                f"Poor overlap between the samples: reweighted to the target, the source is worth "
-                f"{effective_size(moved):.0f} of its {study.rows[0]} rows, and the density ratio "
-                f"averages {moved.sum():.2f} where 1 is expected.{_worst(table, 'samples_smd')}"
-            )
-    e = study.nuisances.propensity
-    extreme = float(np.mean(np.minimum(e, 1 - e) < max(study.min_propensity, 0.02)))
-    if extreme > 2 * _CLIPPED_SHARE and sample.propensity is None:
-        notes.append(
-            f"Poor overlap between the arms: {extreme:.0%} of rows have almost no chance of one "
-            f"of them.{_worst(table, 'arms_smd')}"
-        )
-    if propensities:
-        limit = study.min_propensity
-        notes.append(
-            f"Clipped {100 * propensities:.2g}% of the propensities to [{limit:g}, {1 - limit:g}]."
-        )
-    if ratios:
-        notes.append(f"Clipped {100 * ratios:.2g}% of the density ratios to {study.max_ratio:g}.")
-    if sample.units[0] < sample.n_source:
-        unit, arm = map(study.of_source, (sample.unit, sample.treatment))
-        fewest = min(effective_size(np.bincount(unit, inverse * (arm == a))) for a in (0, 1))
-        if fewest < _LEAST_EFFECTIVE_CLUSTERS:
-            notes.append(
-                f"One arm is worth only {fewest:.1f} clusters, so confidence limits are rough."
-            )
-    return notes
+def clipped_shares(study: Study) -> tuple[float, float]:
+    """The shares of rows whose propensity, and whose density ratio, was clipped."""
+    chances, weighting, arms = study.nuisances.chances, study.weighting, borrowed_arms(study)
+    low = (chances.propensity < np.array(weighting.floors)[:, None])[arms].any(0)
+    return float(low.mean()), float(
+        np.mean(chances.density_ratio[: study.repeated.n_source] > weighting.max_ratio)
+    )
+
+
+def clipping_cost(study: Study) -> float:
+    """The share of the population that clipped weights no longer stand for, in the worse arm."""
+    chances, weighting, sample = study.nuisances.chances, study.weighting, study.repeated
+    kept = np.minimum(chances.propensity / np.maximum(weighting.floors, 1e-300)[:, None], 1)
+    kept = kept * np.minimum(weighting.max_ratio / np.maximum(chances.density_ratio, 1e-300), 1)
+    cost = 1 - (kept[borrowed_arms(study)] @ study.raw_weights.level).min()
+    if chances.response is not None:
+        moved = study.raw_weights.moved * (sample.treatment == np.arange(2)[:, None])
+        lost = moved @ np.maximum(1 - chances.response / LEAST_RESPONSE, 0) / moved.sum(1)
+        cost = max(cost, lost.max())
+    return float(cost)
+
+
+def burden(study: Study) -> np.ndarray:
+    """[n]: the share of an arm's weight that one person with a row's covariates would carry.
+
+    Where that is large, the study has next to no one like them.
+    """
+    sample, chances, focus = study.repeated, study.nuisances.chances, study.weighting.focus
+    member, source = 1 if sample.member is None else sample.member, slice(sample.n_source)
+    ratio = chances.density_ratio * (1 if focus is None else chances.propensity[focus])
+    people = np.broadcast_to(sample.people, sample.size)
+    size = effective_size(sample.weight[source], people[source])
+    share = (sample.weight * member * (~sample.in_source if sample.has_target else ratio)).sum()
+    return np.asarray(
+        ratio / (size * share * chances.propensity[borrowed_arms(study)].min(0) + 1e-300)
+    )

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from .. import __version__
+from . import interrupts
 
 app = typer.Typer(
     help="Sharp bounds on treatment effects under confounding (Γ) and outcome shift (Λ).",
@@ -24,7 +25,7 @@ def _panel(name: str) -> Any:
 _data, _files, _fit, _ask, _edge, _output = map(
     _panel, ("Columns", "Reading", "Fit", "Question", "Frontier", "Output")
 )
-_hosts = _panel("Several hosts")
+_design, _whom, _hosts = map(_panel, ("Design", "Population", "Several hosts"))
 Text = str | None
 
 
@@ -55,48 +56,65 @@ def demo(
     commands.demo(plot)
 
 
-def _names(text: Text) -> list[str] | None:
-    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
-
-
-def _number_or_text(text: Any) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except (TypeError, ValueError):
-            continue
-    return text
-
-
 @app.command()
 def analyze(
-    source: Annotated[Path, Argument(help="The study: a CSV, TSV, Parquet, Stata or Excel file.")],
+    context: typer.Context,
+    source: Annotated[
+        Path, Argument(help="The study: text, Excel, Stata, SAS, SPSS, R or Parquet.")
+    ],
     outcome: Annotated[str, _data("The outcome.")],
-    treatment: Annotated[str, _data("The treatment, with two values.")],
+    treatment: Annotated[str, _data("The treatment.")],
     covariates: Annotated[str, _data("Covariates, as a,b,c.")],
     target: Annotated[
         Path | None, _data("The target's file; without it, the study is the target.")
     ] = None,
     treated: Annotated[Text, _data("The treated arm's value, unless it is 1, true or yes.")] = None,
+    control: Annotated[
+        Text, _data("The control arm's value. Alone, each other arm is compared with it.")
+    ] = None,
+    event: Annotated[Text, _data("For a censored time, the column that says how it ended.")] = None,
+    event_value: Annotated[
+        Text, _data("Its value for the event, unless that is 1, true or yes.")
+    ] = None,
     categorical: Annotated[Text, _data("Numeric covariates that are category codes.")] = None,
     sample: Annotated[Text, _data("In one stacked file, the column that marks the sample.")] = None,
     source_label: Annotated[Text, _data("Its value on the study's rows.")] = None,
-    weights: Annotated[Text, _data("The study's survey weights.")] = None,
-    target_weights: Annotated[Text, _data("The target's survey weights.")] = None,
-    cluster: Annotated[Text, _data("The column that marks dependent rows.")] = None,
-    propensity: Annotated[Text, _data("Known by design: a number or a column.")] = None,
-    missing: Annotated[str, _files("error, drop, impute or impute_and_drop.")] = "error",
+    weights: Annotated[Text, _design("The study's survey weights.")] = None,
+    target_weights: Annotated[Text, _design("The target's survey weights.")] = None,
+    counts: Annotated[Text, _design("In a frequency table, the people in each row.")] = None,
+    cluster: Annotated[Text, _design("The column that marks dependent rows.")] = None,
+    target_cluster: Annotated[Text, _design("The target's, if it has another name.")] = None,
+    strata: Annotated[Text, _design("The study's survey strata.")] = None,
+    target_strata: Annotated[Text, _design("The target's survey strata.")] = None,
+    propensity: Annotated[Text, _design("Known by design: a number or a column.")] = None,
+    target_summary: Annotated[
+        Path | None, _whom("A table of the target's means, in place of its rows.")
+    ] = None,
+    target_outcome: Annotated[
+        Text, _whom("The target's untreated outcomes, to find the least Λ.")
+    ] = None,
+    population: Annotated[str, _whom("all, or the study's treated or control.")] = "all",
+    subgroup: Annotated[Text, _whom("Conditions, as sex=1,age=50:,region=north+east.")] = None,
+    by: Annotated[Text, _whom("A covariate, to give the effect in each of its subgroups.")] = None,
+    trim: Annotated[bool, _whom("Keep only those whom the study covers.", "--trim")] = False,
+    missing: Annotated[str, _files("error, drop, impute, impute_and_drop or model.")] = "error",
     na: Annotated[Text, _files("Further marks of a missing value, as -999,refused.")] = None,
     encoding: Annotated[Text, _files("Of text files, such as cp1251.")] = None,
     decimal: Annotated[Text, _files("The decimal mark, '.' or ','.")] = None,
-    sheet: Annotated[Text, _files("The study's Excel sheet.")] = None,
-    target_sheet: Annotated[Text, _files("The target's Excel sheet.")] = None,
+    sheet: Annotated[Text, _files("The study's Excel sheet, or R data frame.")] = None,
+    target_sheet: Annotated[Text, _files("The target's.")] = None,
     learner: Annotated[str, _fit("mlp, linear or cells; or as cdf=mlp,propensity=linear.")] = "mlp",
     folds: Annotated[int, _fit("For cross-fitting.")] = 5,
     repeats: Annotated[int, _fit("Random splits to average over.")] = 1,
     thresholds: Annotated[str, _fit("How many outcome thresholds, or a list of them.")] = "181",
     support: Annotated[Text, _fit("The outcome's known limits, as 0,100 or 0,inf.")] = None,
-    min_propensity: Annotated[float, _fit("Clip propensities this far from 0 and 1.")] = 0.01,
+    horizon: Annotated[
+        float | None, _fit("For censored times, the last that results reach.")
+    ] = None,
+    balance: Annotated[
+        bool, _fit("Balance the weights; without it, the paper's estimator.")
+    ] = True,
+    min_propensity: Annotated[float, _fit("Clip the weights' propensities to this.")] = 0.01,
     max_ratio: Annotated[float, _fit("Clip density ratios to this.")] = 100.0,
     seed: Annotated[int, _fit("Fixes every random choice.")] = 0,
     gamma: Annotated[str, _ask("Γ values, as 1,2 or start:stop:count.")] = "1",
@@ -112,48 +130,32 @@ def analyze(
     relaxation: Annotated[str, _ask("nested or product.")] = "nested",
     ate: Annotated[bool, _ask("Also bound the mean effect.", "--ate")] = False,
     quantiles: Annotated[bool, _ask("Also bound each arm's quantiles.", "--quantiles")] = False,
+    means: Annotated[bool, _ask("Also bound each arm's mean.", "--means")] = False,
+    risk: Annotated[
+        Text, _ask("Also bound the effect on a risk: difference, ratio or odds.")
+    ] = None,
+    risk_at: Annotated[float | None, _ask("The time or value that the risk is up to.")] = None,
+    survival: Annotated[Text, _ask("Also bound each arm's survival at these times.")] = None,
     calibrate: Annotated[
         Text, _ask("Benchmark covariates: a,b+c, all (with --out) or none.")
     ] = None,
     calibration_quantile: Annotated[float, _ask("The quantile that a benchmark reports.")] = 0.95,
     frontier: Annotated[bool, _edge("Find where the conclusion breaks.")] = True,
-    frontier_tau: Annotated[str, _edge("Quantile levels, or ate.")] = "0.5",
-    frontier_gamma: Annotated[str, _edge("The Γ grid.")] = "1:4:51",
-    frontier_lambda: Annotated[str, _edge("The Λ grid.")] = "1:3:51",
+    frontier_tau: Annotated[
+        Text, _edge("Quantile levels, ate or risk; by default 0.5, or ate if censored.")
+    ] = None,
+    frontier_gamma: Annotated[Text, _edge("The Γ grid; by default it fits the frontier.")] = None,
+    frontier_lambda: Annotated[Text, _edge("The Λ grid.")] = None,
     null: Annotated[float, _edge("The effect that the conclusion rules out.")] = 0.0,
     as_json: Annotated[bool, _output("Print one JSON object.", "--json")] = False,
     out: Annotated[Path | None, _output("A folder for tables, figures and the report.")] = None,
     save: Annotated[Path | None, _output("A file for the fit, which jaxsens.load opens.")] = None,
 ) -> None:
     """Bound a treatment's effects in a target population, from your own files."""
-    settings = {k: v for k, v in locals().items() if k not in ("as_json", "out", "save")}
-    from .commands import analyze, parse_numbers
+    from .analyze import run
+    from .request import parse
 
-    for name in ("covariates", "categorical", "na", "calibrate"):
-        settings[name] = _names(settings[name])
-    for name, flag in (
-        ("gamma", "--gamma"),
-        ("lam", "--lambda"),
-        ("tau", "--tau"),
-        ("support", "--support"),
-    ):
-        settings[name] = (
-            settings[name] if settings[name] is None else parse_numbers(flag, settings[name])
-        )
-    settings["propensity"] = _number_or_text(propensity)
-    listed = "," in thresholds or ":" in thresholds
-    settings["thresholds"] = (
-        parse_numbers("--thresholds", thresholds) if listed else _number_or_text(thresholds)
-    )
-    if frontier_tau != "ate":
-        settings["frontier_tau"] = parse_numbers("--frontier-tau", frontier_tau)
-    if "=" in learner:
-        settings["learner"] = dict(part.partition("=")[::2] for part in _names(learner) or ())
-    grids = {
-        "gamma": parse_numbers("--frontier-gamma", frontier_gamma),
-        "lam": parse_numbers("--frontier-lambda", frontier_lambda),
-    }
-    analyze(settings, grids, out, save, as_json)
+    run(parse(context.params))
 
 
 @app.command()
@@ -182,6 +184,7 @@ def sweep(
     learner: Annotated[Text, Option(help="Use this learner in every method.")] = None,
     block: Annotated[int | None, Option(help="Replications between saves.")] = None,
     batch: Annotated[int | None, Option(help="Replications that a device vectorises.")] = None,
+    precision: Annotated[str, Option(help="float64, or float32 for speed on a GPU.")] = "float64",
     distributed: Annotated[
         bool, _hosts("Join the job's other tasks, as under SLURM.", "--distributed")
     ] = False,
@@ -191,14 +194,15 @@ def sweep(
 ) -> None:
     """Run one of the paper's Experiments 2 to 4."""
     from . import commands
+    from .request import parse_numbers
 
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         commands.join_hosts(coordinator, processes, process_id)
-    pairs = sizes and [(int(n), int(1.5 * n)) for n in commands.parse_numbers("--sizes", sizes)]
+    pairs = sizes and [(int(n), int(1.5 * n)) for n in parse_numbers("--sizes", sizes)]
     commands.sweep(
         name,
         out,
-        {"replications": replications, "seed": seed, "sizes": pairs},
+        {"replications": replications, "seed": seed, "sizes": pairs, "precision": precision},
         learner,
         block,
         batch,
@@ -206,14 +210,13 @@ def sweep(
 
 
 def main() -> None:
-    """Run a command; bad input exits 2 with a message."""
+    """Run a command; bad input exits 2 with a message, and Ctrl-C exits 130."""
+    interrupts.exit_at_once()
     from ..errors import InputError
-    from ..runtime import cache
 
     for stream in (sys.stdout, sys.stderr):
         # A legacy console cannot print Γ; that must not end the run.
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
-    cache.turn_on()
     try:
         app()
     except InputError as error:

@@ -1,6 +1,7 @@
 """Checks on nuisances that the user has estimated."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,12 @@ import pandas as pd
 from ..errors import InputError, check_numbers
 from ..runtime import limits
 from . import columns
-from .prepare import Prepared, group_rows
+from .cells import interpret
+from .labels import Labels
+from .prepare import Prepared
 from .sample import Sample
-from .table import Table
+from .table import Table, Wanted
+from .units import arrange
 
 _ROUNDING = 1e-6
 
@@ -56,15 +60,19 @@ def _propensity(name: str, values: Any, rows: int) -> np.ndarray:
 def _table(name: str, values: Any, rows: int) -> Table:
     if np.shape(values) != (rows,):
         raise InputError(f"{name} must have shape [{rows}]; got {list(np.shape(values))}.")
-    table = Table(pd.DataFrame({name: np.asarray(values)}), "the arrays")
-    gaps = columns.is_missing(table.column(name))
+    wanted = Wanted({name}, frozenset({name} if "cluster" in name else ()))
+    table = interpret(
+        Table(pd.DataFrame({name: np.asarray(values)}), "the arrays"), wanted, from_file=False
+    )
+    gaps = table.column(name).isna()
     if gaps.any():
         raise InputError(f"{table.first(name, gaps)}. Fill or remove missing values.")
     return table
 
 
 def _weights(name: str, values: Any, rows: int) -> np.ndarray:
-    return columns.weights(_table(name, np.ones(rows) if values is None else values, rows), name)
+    weight = columns.weights(_table(name, np.ones(rows) if values is None else values, rows), name)
+    return np.asarray(weight / weight.sum())
 
 
 def check_thresholds(thresholds: Any) -> np.ndarray:
@@ -92,58 +100,110 @@ def check_support(support: Any, outcome: np.ndarray) -> np.ndarray:
     return ends
 
 
-def prepare_arrays(
-    given: dict[str, Any], thresholds: np.ndarray, known: bool
-) -> tuple[Prepared, tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
-    """The sample, CDFs, propensity and density ratio from `from_nuisances`'s arguments."""
-    needed = ("density_ratio", "target_cdf", "target_propensity")
-    absent = [name for name in needed if given[name] is None]
-    transported = len(absent) < 3 or any(
-        given[k] is not None for k in ("target_weights", "target_cluster")
+@dataclass(frozen=True, kw_only=True)
+class Predictions:
+    """One sample's arguments to `from_nuisances`; `prefix` starts their names."""
+
+    cdf: Any
+    propensity: Any
+    weights: Any
+    cluster: Any
+    prefix: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observations:
+    """The source's other arguments to `from_nuisances`."""
+
+    outcome: Any
+    treatment: Any
+    density_ratio: Any
+    event: Any
+    followed: Any
+
+
+class Supplied(NamedTuple):
+    """Checked predictions, with rows on the last axis; `followed` is None without censoring."""
+
+    cdf: np.ndarray
+    propensity: np.ndarray
+    density_ratio: np.ndarray
+    followed: np.ndarray | None
+
+
+def _censoring(seen: Observations, outcome: np.ndarray, count: int) -> tuple[Any, Any]:
+    if (seen.event is None) != (seen.followed is None):
+        raise InputError("Censored times need both event and followed.")
+    if seen.event is None:
+        return None, None
+    _require("outcome", outcome, outcome >= 0, "is a time, so it must not be negative")
+    event = _array("event", seen.event, outcome.shape)
+    _require("event", event, (event == 0) | (event == 1), "must be 0 or 1")
+    followed = _array("followed", seen.followed, (outcome.size, count))
+    _require("followed", followed, (followed >= 0) & (followed <= 1), "must lie in [0, 1]")
+    _require(
+        "followed", followed, np.diff(followed) <= _ROUNDING, "must not rise along the thresholds"
     )
+    return event == 1, followed.T
+
+
+def prepare_arrays(
+    seen: Observations,
+    source: Predictions,
+    target: Predictions,
+    thresholds: np.ndarray,
+    known: bool,
+) -> tuple[Prepared, Supplied]:
+    """The sample and its nuisances from `from_nuisances`'s arguments."""
+    needed = {
+        "density_ratio": seen.density_ratio,
+        "target_cdf": target.cdf,
+        "target_propensity": target.propensity,
+    }
+    absent = [name for name, value in needed.items() if value is None]
+    transported = len(absent) < 3 or target.weights is not None or target.cluster is not None
     if transported and absent:
         raise InputError(
             f"A target sample needs {', '.join(needed)}; also give {', '.join(absent)}."
         )
-    outcome = _array("outcome", given["outcome"], (None,)).astype(float)
-    n = outcome.size
-    treatment = columns.treatment(_table("treatment", given["treatment"], n), "treatment", None)
-    ratio = np.ones(n)
-    if transported:
-        ratio = _array("density_ratio", given["density_ratio"], (n,)).astype(float)
-        _require("density_ratio", ratio, ratio >= 0, "must not be negative")
-
-    parts: list[tuple[Any, ...]] = []
-    sizes = []
-    for prefix in ("", "target_")[: 1 + transported]:
-        cdf = _cdf(prefix + "cdf", given[prefix + "cdf"], None if prefix else n, thresholds.size)
-        size = cdf.shape[1]
-        e = _propensity(prefix + "propensity", given[prefix + "propensity"], size)
-        weight = _weights(prefix + "weights", given[prefix + "weights"], size)
-        rest: list[np.ndarray] = (
-            [np.zeros(size, np.int32), np.zeros(size), np.ones(size)]
-            if prefix
-            else [treatment, outcome, ratio]
-        )
-        name, cluster = prefix + "cluster", given[prefix + "cluster"]
-        if cluster is not None:
-            cluster = columns.labels(_table(name, cluster, size).column(name))
-        rows, unit, weight = group_rows(cluster, weight, [*cdf, e, *rest])
-        parts.append(
-            (
-                cdf if cluster is None and rows.size == size else cdf[:, rows],
-                unit,
-                weight,
-                e[rows],
-                *(v[rows] for v in rest),
-            )
-        )
-        sizes.append(size)
-    cdfs, *others = zip(*parts, strict=True)
-    unit, weight, e, treatment, outcome, ratio = map(np.concatenate, others)
-    units = tuple(int(part[1][-1]) + 1 for part in parts)
-    x, cell = np.zeros((e.size, 0), np.float32), np.zeros_like(unit)
-    sample = Sample(
-        x, cell, treatment, outcome, weight, unit, e if known else None, cdfs[0].shape[1], units
+    outcome = _array("outcome", seen.outcome, (None,)).astype(float)
+    n, ratio = outcome.size, np.ones(outcome.size)
+    treatment, _ = columns.treatment(
+        _table("treatment", seen.treatment, n), "treatment", None, None, []
     )
-    return Prepared(sample, (), tuple(sizes), ()), tuple(cdfs), e, ratio
+    if transported:
+        ratio = _array("density_ratio", seen.density_ratio, (n,)).astype(float)
+        _require("density_ratio", ratio, ratio >= 0, "must not be negative")
+    event, followed = _censoring(seen, outcome, thresholds.size)
+
+    parts = []
+    for given in (source, target)[: 1 + transported]:
+        cdf = _cdf(given.prefix + "cdf", given.cdf, None if given.prefix else n, thresholds.size)
+        size, name = cdf.shape[1], given.prefix + "cluster"
+        e = _propensity(given.prefix + "propensity", given.propensity, size)
+        weight = _weights(given.prefix + "weights", given.weights, size)
+        cluster = (
+            None
+            if given.cluster is None
+            else columns.levels(_table(name, given.cluster, size).column(name))[0]
+        )
+        rows, unit, _ = arrange(weight, cluster=cluster)
+        parts.append((cdf.swapaxes(1, 2)[..., rows], e[rows], weight[rows], unit, rows, size))
+    cdfs, e, weight, unit, rows, sizes = zip(*parts, strict=True)
+    e, weight = np.concatenate(e), np.concatenate(weight)
+
+    def of_source(values: Any, fill: float = 0) -> Any:
+        if values is None:
+            return None
+        room = [(0, 0)] * (values.ndim - 1) + [(0, e.size - rows[0].size)]
+        return np.pad(values[..., rows[0]], room, constant_values=fill)
+
+    sample = Sample(
+        x=np.zeros((e.size, 0), np.float32), cell=np.zeros(e.size, np.int32),
+        treatment=of_source(treatment), outcome=of_source(outcome), event=of_source(event),
+        weight=weight, unit=np.concatenate(unit), propensity=e if known else None,
+        position=np.concatenate(rows), n_source=rows[0].size, units=tuple(int(u[-1]) + 1 for u in unit),
+    )  # fmt: skip
+    cdf = np.ascontiguousarray(np.concatenate(cdfs, 2))
+    supplied = Supplied(cdf, e, of_source(ratio, 1), of_source(followed, 1))
+    return Prepared(sample, Labels(rows=sizes, lengths=sizes), ()), supplied

@@ -1,6 +1,5 @@
 """Covariates as one numeric matrix, encoded alike in both samples."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,93 +8,129 @@ import pandas as pd
 
 from ..errors import InputError
 from ..runtime import limits
-from . import columns
+from . import columns, suspects
 from .table import Table, plain
 
-_ID_NAME = re.compile(
-    r"(^|[ _.])(id|uid|index|seqn|key)$|^(pid|hhid|caseid|personid|unnamed: \d+)$"
-)
-_MISSING_LEVEL = "(missing)"
+MISSING_LEVEL = "(missing)"
 
 
 class Column(NamedTuple):
-    """One encoded column, `(value - centre) / scale`; for a level, the value is 0 or 1."""
+    """One encoded column, `(value - centre) / scale`; for a level, the value is 0 or 1.
+
+    Attributes:
+        other: of two levels, the one that has no column.
+    """
 
     covariate: str
     level: str | None
     centre: float
     scale: float
+    other: str | None = None
 
     @property
     def label(self) -> str:
         return self.covariate if self.level is None else f"{self.covariate} = {self.level}"
 
+    def encode(self, values: Any) -> np.ndarray:
+        values = np.asarray(values, float) - self.centre
+        return (values / self.scale if self.scale else np.sign(values.round(9))).astype(np.float32)
 
-def _refuse_identifier(name: Any, table: Table, values: np.ndarray, numeric: bool) -> None:
-    values = values[~pd.isna(values)]
-    distinct = pd.unique(values).size
-    if numeric:
-        whole = distinct == values.size >= 30 and bool((values == values.round()).all())
-        found = whole and (np.ptp(values) < 2 * distinct or bool(_ID_NAME.search(plain(name))))
-    else:
-        found = distinct >= 30 and distinct > values.size / 2
-    if found:
-        raise InputError(
-            f"Covariate {name!r} looks like an identifier: {distinct} different values in "
-            f"{values.size} rows of {table.name}. Remove it from the covariates."
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        """To the digits that single precision kept, so that whole numbers come back whole."""
+        offset = values.astype(float) * self.scale
+        power = 10.0 ** (
+            5 - np.floor(np.log10(np.maximum(np.abs(offset), self.scale / 10) + 1e-290)).clip(-200)
+        )
+        return np.asarray(
+            ((offset + self.centre) * power).round() / power if self.scale else offset + self.centre
         )
 
 
-def _refuse_spoiled_numbers(name: Any, table: Table) -> None:
-    """Numbers with a typo or a unit must not turn into categories unnoticed."""
-    values = table.column(name)
-    if pd.api.types.infer_dtype(values, skipna=True).startswith(("date", "time", "period")):
-        raise InputError(
-            f"Covariate {name!r} holds dates or times. Convert it to a number, such as age."
-        )
-    if isinstance(values.dtype, pd.CategoricalDtype) or columns.is_numeric(values):
-        return
-    text = values.astype(str).str.strip()
-    if text.str.fullmatch(r"[-+−(]?[$€£¥]? ?-?[\d.,]*\d ?[%$€£)]?").sum() > values.count() / 2:
-        odd = ~text.str.fullmatch(r"-?\d+([.,]\d+)?").astype(bool) & values.notna()
-        if odd.any() or text.str.contains("[.,]").any():
-            raise InputError(
-                f"{table.first(name, odd if odd.any() else values.notna())}, among what look like "
-                "numbers. Make the column numeric, or list it in categorical= (--categorical)."
-            )
+class _Recipe(NamedTuple):
+    """A column of numbers, or with a `code` the rows of `values` that equal it."""
+
+    covariate: str
+    level: str | None
+    values: np.ndarray
+    code: int | None = None
+    other: str | None = None
 
 
-def _numeric(name: Any, tables: Sequence[Table]) -> list[tuple[str | None, np.ndarray]]:
+def _numeric(name: Any, tables: Sequence[Table], notes: list[str]) -> list[_Recipe]:
     parts = [columns.numbers(table, name) for table in tables]
-    _refuse_identifier(name, tables[0], parts[0], numeric=True)
+    suspects.refuse_identifier(name, tables[0], parts[0][~np.isnan(parts[0])], numeric=True)
+    for table, part in zip(tables, parts, strict=True):
+        suspects.check_codes(name, table, part, notes)
     values = np.concatenate(parts)
     gaps = np.isnan(values)
     if not gaps.any():
-        return [(None, values)]
-    return [(None, np.where(gaps, np.nanmedian(parts[0]), values)), (_MISSING_LEVEL, gaps)]
+        return [_Recipe(str(name), None, values)]
+    filled = np.where(gaps, np.nanmedian(parts[0]), values)
+    return [_Recipe(str(name), None, filled), _Recipe(str(name), MISSING_LEVEL, gaps)]
 
 
 def _categories(
-    name: Any, tables: Sequence[Table], notes: list[str]
-) -> tuple[np.ndarray, list[str]]:
-    parts = [columns.labels(table.labelled(name)) for table in tables]
-    _refuse_identifier(name, tables[0], parts[0], numeric=False)
-    parts = [np.where(pd.isna(part), _MISSING_LEVEL, part) for part in parts]
+    name: Any, tables: Sequence[Table], forced: bool, notes: list[str]
+) -> list[_Recipe]:
+    # Labels name the levels only if every table has them, so that codes meet codes.
+    labelled = not any(columns.is_numeric(table.labelled(name)) for table in tables)
+    found = [columns.levels(t.labelled(name) if labelled else t.column(name)) for t in tables]
+    suspects.refuse_identifier(name, tables[0], found[0][0][found[0][0] >= 0], numeric=False)
+    spelling: dict[str, str] = {}
+    for text in (text for _, names in found for text in names):
+        # Short codes, such as grades, may differ by their case alone.
+        spelling.setdefault(text if forced or len(text) < 3 else plain(text), text)
+    parts = [
+        np.array([*(spelling.get(n) or spelling[plain(n)] for n in names), MISSING_LEVEL], object)[
+            codes
+        ]
+        for codes, names in found
+    ]
     # Levels go in order of appearance, so that renaming them changes nothing.
     codes, levels = pd.factorize(np.concatenate(parts))
     limits.check_size(
         f"The number of levels of {name!r}", len(levels), limits.MAX_LEVELS, "Group rare levels."
     )
-    if len(parts) == 2 and set(parts[0]).isdisjoint(parts[1]):
+    if len(parts) == 2 and set(codes[: len(parts[0])]).isdisjoint(codes[len(parts[0]) :]):
         notes.append(
             f"Covariate {name!r} has no level in common between the samples ({parts[0][0]!r} "
             f"against {parts[1][0]!r}); check that both use the same coding."
         )
-    if len({plain(level) for level in levels}) < len(levels):
+    if len(spelling) < len({text for _, names in found for text in names}):
+        notes.append(
+            f"Covariate {name!r} has levels that differ only in letter case; they were merged. "
+            "List it in categorical= (--categorical) to keep them apart."
+        )
+    elif len(set(map(plain, levels))) < len(levels):
         notes.append(
             f"Covariate {name!r} has levels that differ only in letter case; they were kept apart."
         )
-    return codes, list(levels)
+    if len(levels) == 2:  # The second says all there is.
+        return [_Recipe(str(name), levels[1], codes, 1, levels[0])]
+    return [_Recipe(str(name), level, codes, k) for k, level in enumerate(levels)]
+
+
+def _recipes(name: Any, tables: Sequence[Table], forced: bool, notes: list[str]) -> list[_Recipe]:
+    if not forced:
+        for table in tables:
+            suspects.refuse_spoiled_numbers(name, table, notes)
+        kinds = [columns.is_numeric(table.labelled(name)) for table in tables]
+        # One table may hold as labels, or as yes and no, what the other holds as numbers.
+        alike = all(
+            columns.is_numeric(table.column(name)) or columns.is_yes_or_no(table, name)
+            for table in tables
+        )
+        if all(kinds) or (
+            any(kinds) and alike and not any(columns.has_labels(t, name) for t in tables)
+        ):
+            return _numeric(name, tables, notes)
+        if any(kinds) and not alike:
+            raise InputError(
+                f"Covariate {name!r} holds numbers in {tables[kinds.index(True)].name} but "
+                f"categories in {tables[kinds.index(False)].name}. Code both alike, or list "
+                "it in categorical= (--categorical)."
+            )
+    return _categories(name, tables, forced, notes)
 
 
 def encode(
@@ -107,38 +142,23 @@ def encode(
 ) -> tuple[np.ndarray, tuple[Column, ...]]:
     """The covariates of all tables' rows. Missing cells are imputed, with an indicator."""
     forced, rows = set(map(plain, categorical)), weight.size
-    recipes: list[tuple[Any, str | None, np.ndarray, int | None]] = []
-    for name in covariates:
-        kinds = [columns.is_numeric(table.labelled(name)) for table in tables]
-        if plain(name) not in forced:
-            for table in tables:
-                _refuse_spoiled_numbers(name, table)
-            if all(kinds):
-                recipes += [(name, level, values, None) for level, values in _numeric(name, tables)]
-                continue
-            if any(kinds):
-                raise InputError(
-                    f"Covariate {name!r} holds numbers in {tables[kinds.index(True)].name} but "
-                    f"categories in {tables[kinds.index(False)].name}. Code both alike, or list "
-                    "it in categorical= (--categorical)."
-                )
-        codes, levels = _categories(name, tables, notes)
-        # Of two levels, the second says all there is.
-        recipes += [(name, level, codes, k) for k, level in enumerate(levels)][len(levels) == 2 :]
+    recipes = [
+        r for name in covariates for r in _recipes(name, tables, plain(name) in forced, notes)
+    ]
     fix = "Use fewer covariates, or group their levels."
     limits.check_size("The number of encoded columns", len(recipes), limits.MAX_COLUMNS, fix)
     limits.check_size("Rows × encoded columns", rows * len(recipes), limits.MAX_DESIGN_VALUES, fix)
 
     x, encoded = np.zeros((rows, max(len(recipes), 1)), np.float32), []
-    for k, (name, level, source, code) in enumerate(recipes):
+    for k, (name, level, source, code, other) in enumerate(recipes):
         values = (source if code is None else source == code).astype(float)
         centre = float(np.average(values, weights=weight))
         scale = float(np.sqrt(np.average((values - centre) ** 2, weights=weight)))
-        if np.isin(values, (values.min(), values.max())).all():
+        if ((values == values.min()) | (values == values.max())).all():
             # Standardising a rare indicator would turn its few rows into outliers.
             scale = float(np.ptp(values)) / 2
-        x[:, k] = (values - centre) / scale if scale else 0
-        encoded.append(Column(str(name), level, centre, scale))
+        encoded.append(Column(name, level, centre, scale, other))
+        x[:, k] = encoded[-1].encode(values)
     return x, tuple(encoded)
 
 

@@ -1,248 +1,231 @@
 """From the user's tables and column names to a checked `Sample`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..errors import InputError, check_choice, check_share
-from . import columns
-from .encode import Column, encode, number_cells
-from .read import read_table
-from .sample import Sample
-from .table import Table, plain
-
-MISSING = ("error", "drop", "impute", "impute_and_drop")
-_SOURCE_WORDS = ("source", "study", "trial")
-
-
-@dataclass(frozen=True)
-class Roles:
-    """Which column is what; the fields are the arguments of `fit`."""
-
-    outcome: Any
-    treatment: Any
-    covariates: tuple[Any, ...]
-    categorical: tuple[Any, ...] = ()
-    treated: Any = None
-    propensity: Any = None
-    weights: Any = None
-    target_weights: Any = None
-    cluster: Any = None
-    sample: Any = None
-    source_label: Any = None
-    missing: str = "error"
-
-    @property
-    def propensity_column(self) -> str | None:
-        return self.propensity if isinstance(self.propensity, str) else None
+from ..errors import InputError
+from . import columns, suspects
+from .encode import encode, number_cells
+from .gaps import keep_rows
+from .labels import Labels
+from .outcomes import Outcomes, read_outcomes
+from .readings import readings
+from .roles import Roles, named
+from .sample import OTHER_ARM, Sample
+from .summary import Summary, departures
+from .table import Table
+from .tables import read_tables
+from .units import Units, arrange
 
 
 class Prepared(NamedTuple):
-    """A sample with its encoded columns, the rows used from each table, and any warnings."""
-
     sample: Sample
-    columns: tuple[Column, ...]
-    rows: tuple[int, ...]
+    labels: Labels
     notes: tuple[str, ...]
 
 
-def _named(*names: Any) -> list[Any]:
-    return [name for name in names if name is not None]
+class _Design(NamedTuple):
+    """One table's columns of each kind, or None."""
+
+    weights: Any
+    counts: Any
+    cluster: Any
+    strata: Any
 
 
-def _check_roles(roles: Roles) -> None:
-    check_choice("missing", roles.missing, MISSING)
-    for option in ("outcome", "treatment", "weights", "target_weights", "cluster", "sample"):
-        if np.ndim(getattr(roles, option)):
-            raise InputError(
-                f"{option} must be the name of one column. Add the values to the table."
-            )
-    for name in roles.categorical:
-        if plain(name) not in map(plain, roles.covariates):
-            raise InputError(f"{name!r} is listed as categorical but is not among the covariates.")
-    if roles.source_label is not None and roles.sample is None:
-        raise InputError("source_label needs sample=, the column that marks each row's sample.")
+def _target_design(table: Table, roles: Roles, notes: list[str]) -> _Design:
+    """Counts and clusters are shared with the study, where the target has those columns."""
+
+    def shared(name: Any, otherwise: str) -> Any:
+        if name is None or (table.has(name) and table.column(name).notna().any()):
+            return name
+        notes.append(f"The target has no {name!r}, so its rows count as {otherwise}.")
+        return None
+
+    cluster = roles.target_cluster or shared(roles.cluster, "independent")
+    return _Design(
+        roles.target_weights, shared(roles.counts, "one person each"), cluster, roles.target_strata
+    )
 
 
-def _check_distinct(table: Table, roles: Roles) -> None:
-    seen: dict[int, str] = {}
-    uses = [("the outcome", roles.outcome), ("the treatment", roles.treatment)]
-    uses += [("the sample marker", name) for name in _named(roles.sample)]
-    for use, name in uses + [("a covariate", name) for name in roles.covariates]:
-        position = table.position(name)
-        if position in seen:
-            raise InputError(
-                f"Column {name!r} is given as {seen[position]} and again as {use}. Give it once."
-            )
-        seen[position] = use
-
-
-def _unstack(table: Table, roles: Roles) -> list[Table]:
-    marker = table.labelled(roles.sample)
-    if columns.is_missing(marker).any():
-        raise InputError(
-            f"{table.first(roles.sample, columns.is_missing(marker))}. Mark every row's sample."
+def _gaps(table: Table, design: _Design, roles: Roles, source: bool) -> dict[Any, np.ndarray]:
+    """The missing cells of each column, other than covariates, that needs values."""
+    names = named(*design, roles.propensity_column, roles.treatment if source else None)
+    gaps = {name: table.column(name).isna().to_numpy() for name in names}
+    if not source or roles.missing == "model":
+        return gaps
+    needed: Any = True
+    if roles.treated is not None and roles.control is not None and not table.frame.empty:
+        # The other arms only describe the population, so their outcomes may be missing.
+        arms = {"treated": roles.treated, "control": roles.control}
+        needed = np.any(
+            [columns.marks_value(table, roles.treatment, v, k, []) for k, v in arms.items()], 0
         )
-    names, label = columns.labels(marker), roles.source_label
-    if label is None:
-        observed = pd.unique(names[~columns.is_missing(table.column(roles.outcome))])
-        found = [name for name in pd.unique(names) if plain(name) in _SOURCE_WORDS] or observed
-        if len(found) != 1:
-            raise InputError(
-                f"Say which value of column {roles.sample!r} marks the study with source_label= "
-                f"(--source-label): one of {', '.join(map(repr, pd.unique(names)[:20]))}."
-            )
-        label = found[0]
-    in_source = columns.marks_value(table, roles.sample, label, "source_label")
-    if in_source.all():
-        raise InputError(
-            f"Column {roles.sample!r} marks every row as the source. Leave out sample=."
-        )
-    return [
-        table.rows(in_source, f"the source rows of {table.name}"),
-        table.rows(~in_source, f"the target rows of {table.name}"),
-    ]
+    outcomes = named(roles.outcome, roles.event)
+    return {name: table.column(name).isna().to_numpy() & needed for name in outcomes} | gaps
 
 
-def _handle_missing(table: Table, others: list[Any], roles: Roles, notes: list[str]) -> Table:
-    gaps = {name: columns.is_missing(table.column(name)) for name in [*others, *roles.covariates]}
-    if table.frame.empty:
-        raise InputError(f"There are no rows in {table.name}. Check the file or the filter.")
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    for name, gap in gaps.items():
-        if gap.all():
-            raise InputError(
-                f"Column {name!r} of {table.name} has only missing values. Fill it or leave it out."
-            )
-
-    def counts(names: Sequence[Any]) -> str:
-        return ", ".join(f"{name!r}: {gaps[name].sum()}" for name in names)
-
-    imputed = [name for name in gaps if "impute" in roles.missing and name not in others]
-    blocking = [name for name in gaps if name not in imputed]
-    keep = ~np.any([gaps[name] for name in blocking], axis=0) if blocking else None
-    if keep is not None and "drop" not in roles.missing:
-        raise InputError(
-            f"Missing values (NaN) in {table.name}, by column: {counts(blocking)}; the first is "
-            f"at {table.place} {table.frame.index[~keep][0]}. Fill them, or set missing= "
-            "(--missing) to 'drop' for those rows, 'impute' for covariates only, or "
-            "'impute_and_drop' for both."
-        )
-    if imputed:
+def _identifiers(table: Table, name: Any, notes: list[str]) -> np.ndarray | None:
+    if name is None:
+        return None
+    codes, names = columns.levels(table.column(name))
+    if len({text.casefold() for text in names}) < len(names):
         notes.append(
-            f"Imputed missing covariates in {table.name}, with an indicator ({counts(imputed)})."
+            f"Column {name!r} of {table.name} has values that differ only in letter case; they were kept apart."
         )
-    if keep is None:
-        return table
-    if not keep.any():
+    return codes
+
+
+class _Part(NamedTuple):
+    """One table's rows: their weights, their strata, and their order."""
+
+    weight: np.ndarray
+    stratum: np.ndarray
+    units: Units
+    people: int
+
+
+def _part(table: Table, design: _Design, notes: list[str]) -> _Part:
+    weight = columns.weights(table, design.weights)
+    count = None if design.counts is None else columns.counts(table, design.counts)
+    if design.weights is not None:
+        suspects.check_codes(design.weights, table, weight, notes)
+    cluster, stratum = (_identifiers(table, name, notes) for name in design[2:])
+    units = arrange(weight if count is None else weight * count, count, cluster, stratum)
+    if not units.rows.size:
+        raise InputError(f"No row of {table.name} has both a weight and a count above 0.")
+    if stratum is not None:
+        sizes = np.bincount(stratum[units.rows][np.unique(units.unit, return_index=True)[1]])
+        if lonely := int((sizes == 1).sum()):
+            notes.append(
+                f"{lonely} of the strata in {design.strata!r} have one sampling unit. Each such unit's "
+                "distance from the overall mean counts as its error, which errs on the wide side."
+            )
+    people = len(weight) if count is None else int(count.sum())
+    return _Part(weight, np.full(weight.size, -1) if stratum is None else stratum, units, people)
+
+
+def _target_outcomes(table: Table, roles: Roles, control: str, notes: list[str]) -> Outcomes:
+    """Those of the target's untreated rows, if they were asked for."""
+    used = np.full(len(table.frame), roles.target_outcome is not None)
+    if not used.any():
+        return Outcomes(np.zeros(used.size), used, used)
+    if table.has(roles.treatment) and table.column(roles.treatment).notna().any():
+        used = columns.marks_value(
+            table, roles.treatment, control, "the target's untreated arm", notes
+        )
+    found = read_outcomes(table, roles.target_outcome, roles, used, notes)
+    if found.known.sum() < 10:
         raise InputError(
-            f"Every row of {table.name} has a gap ({counts(blocking)}). Use fewer columns."
+            f"Column {roles.target_outcome!r} of {table.name} has {found.known.sum()} outcomes of "
+            "untreated people, and needs at least 10. Leave out target_outcome."
         )
-    notes.append(
-        f"Dropped {(~keep).sum()} of {keep.size} rows of {table.name} for missing values "
-        f"({counts(blocking)})."
-    )
-    return table.rows(keep)
-
-
-def group_rows(
-    cluster: np.ndarray | None, weight: np.ndarray, content: Sequence[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows to keep, in cluster order, with their units and weights.
-
-    Copies of a row within a cluster become one row with their total weight: they carry
-    no new information, and must not pass for it. Rows without weight carry none either.
-    """
-    rows = np.flatnonzero(weight > 0)
-    if cluster is None:
-        return rows, np.arange(rows.size, dtype=np.int32), weight[rows]
-    unit = pd.factorize(cluster[rows])[0]
-    frame = pd.DataFrame(np.column_stack([unit, *(part[rows] for part in content)]))
-    copy = pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
-    first = np.unique(copy, return_index=True)[1]
-    order = np.argsort(unit[first], kind="stable")
-    return (
-        rows[first[order]],
-        unit[first[order]].astype(np.int32),
-        np.bincount(copy, weight[rows])[order],
-    )
-
-
-def _read(source: Any, target: Any, roles: Roles) -> list[Table]:
-    names = _named(roles.outcome, roles.treatment, *roles.covariates, roles.propensity_column)
-    names += _named(roles.weights, roles.target_weights, roles.cluster, roles.sample)
-    first = read_table(source, "source", names)
-    _check_distinct(first, roles)
-    if roles.sample is not None:
-        if target is not None:
-            raise InputError("Give either a target table or sample=, not both.")
-        return _unstack(first, roles)
-    if target is not None:
-        return [first, read_table(target, "target", names)]
-    if roles.target_weights is not None:
-        raise InputError("target_weights needs a target sample; without one, use weights=.")
-    return [first]
+    return found
 
 
 def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     """Read, check and encode both samples; `cells` also numbers the covariate cells."""
-    _check_roles(roles)
-    tables = _read(source, target, roles)
-    notes = list(dict.fromkeys(note for table in tables for note in table.notes))
-    weights, clusters = [roles.weights, roles.target_weights], [roles.cluster] * 2
-    target, name = tables[-1], roles.cluster
-    if (
-        name is not None
-        and len(tables) == 2
-        and (not target.has(name) or target.column(name).isna().all())
-    ):
-        clusters[1] = None
-        notes.append(f"The target has no {name!r}, so its rows count as independent.")
-    for k, table in enumerate(tables):
-        needed = [roles.outcome, roles.treatment] if k == 0 else []
-        needed += _named(roles.propensity_column, weights[k], clusters[k])
-        tables[k] = _handle_missing(table, needed, roles, notes)
+    notes: list[str] = []
+    whole = read_tables(source, target, roles, notes)
+    designs = [_Design(roles.weights, roles.counts, roles.cluster, roles.strata)]
+    designs += [_target_design(table, roles, notes) for table in whole[1:]]
+    kept = [
+        keep_rows(
+            table,
+            _gaps(table, design, roles, table is whole[0]),
+            roles.covariates,
+            roles.missing,
+            notes,
+        )
+        for table, design in zip(whole, designs, strict=True)
+    ]
+    tables = [t if keep.all() else t.rows(keep) for t, keep in zip(whole, kept, strict=True)]
 
-    sizes = tuple(len(table.frame) for table in tables)
-    weight = np.concatenate([columns.weights(t, w) for t, w in zip(tables, weights, strict=False)])
-    padding = (0, sum(sizes[1:]))
-    treatment = np.pad(columns.treatment(tables[0], roles.treatment, roles.treated), padding)
-    outcome = np.pad(columns.numbers(tables[0], roles.outcome), padding)
-    if np.ptp(outcome[: sizes[0]]) == 0:
+    treatment, arms = columns.treatment(
+        tables[0], roles.treatment, roles.treated, roles.control, notes
+    )
+    compared = treatment != OTHER_ARM
+    outcomes = [read_outcomes(tables[0], roles.outcome, roles, compared, notes)]
+    if not outcomes[0].known.any() or np.ptp(outcomes[0].value[outcomes[0].known]) == 0:
         raise InputError(f"Outcome {roles.outcome!r} is the same in every row. Check the column.")
-    known = None
-    if roles.propensity_column is not None:
-        known = np.concatenate([columns.probabilities(t, roles.propensity) for t in tables])
-    elif roles.propensity is not None:
-        known = np.full(weight.size, check_share("propensity", roles.propensity))
-    x, encoded = encode(tables, roles.covariates, roles.categorical, weight, notes)
+    outcomes += [_target_outcomes(table, roles, arms[0], notes) for table in tables[1:]]
+    value, known, event = map(np.concatenate, zip(*outcomes, strict=True))
+    parts = [_part(table, design, notes) for table, design in zip(tables, designs, strict=True)]
 
-    content = [x, treatment, outcome, *_named(known)]
-    groups = []
-    for table, cluster, start, size in zip(tables, clusters, (0, sizes[0]), sizes, strict=False):
-        part = slice(start, start + size)
-        labels = None if cluster is None else columns.labels(table.column(cluster))
-        rows, *rest = group_rows(labels, weight[part], [values[part] for values in content])
-        groups.append((rows + start, *rest))
-    rows, unit, merged = map(np.concatenate, zip(*groups, strict=True))
-    units = tuple(int(group[1][-1]) + 1 for group in groups)
-    whole = Sample(x, np.zeros_like(treatment), treatment, outcome, weight, weight, known, 0, ())
-    sample = whole.take(rows, weight=merged, unit=unit, n_source=groups[0][0].size, units=units)
+    rows = np.concatenate(
+        [p.units.rows + start for p, start in zip(parts, (0, treatment.size), strict=False)]
+    )
+    weights = [part.weight[part.units.rows] * part.units.count for part in parts]
+    weight, count = (
+        np.concatenate([w / w.sum() for w in weights]),
+        np.concatenate([p.units.count for p in parts]),
+    )
+    x, encoded = encode(
+        tables, roles.covariates, roles.categorical, np.bincount(rows, weight, value.size), notes
+    )
+    propensity = None
+    if roles.propensity_column is not None:
+        propensity = np.concatenate([columns.probabilities(t, roles.propensity) for t in tables])
+    elif roles.propensity is not None:
+        propensity = np.full(value.size, float(roles.propensity))
+    in_source = np.arange(value.size) < treatment.size
+    sample = Sample(
+        x=x,
+        cell=np.zeros(value.size, np.int32),
+        treatment=np.pad(treatment, (0, value.size - treatment.size)),
+        outcome=value,
+        weight=value,
+        unit=value,
+        propensity=propensity,
+        stratum=np.concatenate([p.stratum for p in parts])
+        if any(d.strata for d in designs)
+        else None,
+        event=None if roles.event is None else event,
+        observed=None if outcomes[0].known[compared].all() else known,
+        reported=None if roles.target_outcome is None else known & ~in_source,
+        position=np.concatenate([np.flatnonzero(keep) for keep in kept]),
+        n_source=parts[0].units.rows.size,
+        units=tuple(int(part.units.unit[-1]) + 1 for part in parts),
+        several_arms=not compared.all(),
+    ).take(
+        rows,
+        weight=weight,
+        unit=np.concatenate([p.units.unit for p in parts]),
+        count=count if (count > 1).any() else None,
+    )
     if cells:
-        cell, count = number_cells(sample.x, encoded, sizes[0])
-        sample = replace(sample, cell=cell, cells=count)
-    return Prepared(sample, encoded, sizes, tuple(notes))
+        cell, number = number_cells(sample.x, encoded, parts[0].people)
+        sample = replace(sample, cell=cell, cells=number)
+    if isinstance(target, Summary):
+        departure = departures(target, sample.x, encoded, sample.weight, notes)
+        sample = replace(sample, departure=departure, summary_size=target.n and float(target.n))
+    if sample.observed is not None:
+        control, treated = (1 - outcomes[0].known[treatment == arm].mean() for arm in (0, 1))
+        notes.append(
+            f"{roles.outcome!r} is missing for {control:.1%} of the control arm and {treated:.1%} of the "
+            "treated. It is taken to be missing at random, given the arm and the covariates."
+        )
+    titled = zip(whole, ("study", "target"), map(_Design._asdict, designs), strict=False)
+    labels = Labels(
+        outcome=str(roles.outcome),
+        treatment=str(roles.treatment),
+        columns=encoded,
+        rows=tuple(part.people for part in parts),
+        lengths=tuple(keep.size for keep in kept),
+        arms=arms,
+        propensity=f"propensity={roles.propensity!r}",
+        readings=tuple(r for table in titled for r in readings(*table, roles, encoded, arms)),
+    )
+    return Prepared(sample, labels, tuple(dict.fromkeys(notes)))
 
 
 def check_arms(sample: Sample, least: int, treatment: Any, fix: str) -> None:
     """Raise unless each arm, and the target, has `least` independent units."""
     kind = "clusters" if sample.clustered else "rows"
-    unit, arm = sample.unit[: sample.n_source], sample.treatment[: sample.n_source]
     for code, name in enumerate(("control", "treated")):
-        count = np.unique(unit[arm == code]).size
+        count = np.count_nonzero(np.bincount(sample.unit[sample.arms[code]]))
         if count < least:
             raise InputError(
                 f"The {name} arm of {treatment!r} has {count} {kind}, and needs at least "

@@ -1,20 +1,40 @@
 """One entry for frames and for files of every format."""
 
+import bz2
 import gzip
+import io
+import lzma
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError, check_choice
-from .table import Table, plain
-from .text import decode, parse_columns, split_rows
+from .cells import interpret
+from .formats import delimited, packages
+from .table import Table, Wanted, plain
 
-_HEADER_SEARCH = 50
+# Whatever has another ending is read as delimited text.
+READERS: dict[str, Callable[..., Table]] = {
+    **dict.fromkeys([".parquet", ".pq"], partial(packages.arrow, "parquet")),
+    **dict.fromkeys([".feather", ".arrow", ".ipc"], partial(packages.arrow, "feather")),
+    **dict.fromkeys([".xlsx", ".xlsm"], partial(packages.excel, "openpyxl")),
+    ".xls": partial(packages.excel, "xlrd"),
+    ".dta": packages.stata,
+    **dict.fromkeys([".sav", ".zsav"], partial(packages.readstat, "read_sav")),
+    ".por": partial(packages.readstat, "read_por"),
+    ".sas7bdat": partial(packages.readstat, "read_sas7bdat"),
+    ".xpt": partial(packages.readstat, "read_xport"),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], packages.r_data),
+}
 
 
 @dataclass(frozen=True)
@@ -23,8 +43,8 @@ class File:
 
     Args:
         encoding: of a text file, such as "cp1251".
-        decimal: "." or ",".
-        sheet: of an Excel workbook.
+        decimal: "." or ",", for numbers that are stored as text.
+        sheet: of an Excel workbook, or the data frame of an R workspace.
         missing_marks: cells, such as "-999", that mean missing besides the usual ones.
     """
 
@@ -35,111 +55,89 @@ class File:
     missing_marks: Sequence[str] = ()
 
 
-def _from_rows(
-    rows: Iterator[tuple[int, list[str]]], wanted: set[str], name: str
-) -> tuple[pd.DataFrame, list[str]]:
-    """The wanted columns as text, under the row that names most of them."""
-    rows = (row for row in rows if any(cell.strip() for cell in row[1]))
-    head = list(islice(rows, _HEADER_SEARCH))
-    if not head:
-        raise InputError(f"{name} is empty. It needs a header row and data below it.")
-    found = [(len(wanted & set(map(plain, cells))), sum(map(bool, cells)) > 1) for _, cells in head]
-    start = found.index(max(found))
-    header = [cell.strip() for cell in head[start][1]]
-    needed = max(k for k, cell in enumerate(header) if cell) + 1
-    keep = [k for k, cell in enumerate(header) if plain(cell) in wanted]
-    lines, kept = [], []
-    for line, cells in chain(head[start + 1 :], rows):
-        if keep and (len(cells) < needed or any(cell.strip() for cell in cells[len(header) :])):
+def _unpacked(path: Path) -> tuple[delimited.Opener | None, str]:
+    """For a compressed file, a way to open what it holds; and that thing's ending."""
+    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    if suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            # Archives made on a Mac also hold hidden files.
+            names = [
+                n for n in archive.namelist() if not n.endswith("/") and Path(n).name[0] != "."
+            ]
+        if len(names) != 1:
             raise InputError(
-                f"{name}, line {line}: {len(cells)} fields under a header of {needed}. Remove "
-                "notes below the table, fill short rows, and quote cells that hold the delimiter."
+                f"{path.name} holds {len(names)} files. Unzip it and give the one to read."
             )
-        lines.append(line)
-        kept.append([cells[k] for k in keep])
-    return pd.DataFrame(kept, index=lines, columns=[header[k] for k in keep], dtype=object), header
+        return lambda: zipfile.ZipFile(path).open(names[0]), Path(names[0]).suffix.lower()
+    if suffix == ".zst":
+        pyarrow = packages.need("pyarrow", "files", path.name)
+        return lambda: io.BufferedReader(pyarrow.input_stream(path, "zstd")), inner
+    openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+    return (partial(openers[suffix], path), inner) if suffix in openers else (None, suffix)
 
 
-def _sheet_rows(file: File, wanted: set[str], name: str) -> Iterator[tuple[int, list[str]]]:
-    sheets = pd.read_excel(file.path, sheet_name=None, header=None, dtype=object, na_filter=False)
-
-    def named(sheet: pd.DataFrame) -> int:
-        return len(wanted & set(map(plain, sheet.head(_HEADER_SEARCH).to_numpy().ravel())))
-
-    most = max(map(named, sheets.values()))
-    titles = [
-        t
-        for t, sheet in sheets.items()
-        if (t == file.sheet if file.sheet else named(sheet) == most)
-    ]
-    if len(titles) != 1:
-        raise InputError(f"Choose the sheet of {name}: one of {', '.join(map(repr, sheets))}.")
-    cells = sheets[titles[0]].itertuples(index=False)
-    return ((line, [str(cell) for cell in row]) for line, row in enumerate(cells, 1))
-
-
-def _read_stata(file: File) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
-    with pd.read_stata(file.path, iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public record of which set of labels a column uses.
-        used = getattr(reader, "_lbllist", frame.columns)
-    return frame, {c: sets[s] for c, s in zip(frame.columns, used, strict=True) if s in sets}
-
-
-def _read_file(file: File, wanted: set[str]) -> Table:
-    path = Path(file.path)
-    name, suffix = path.name, path.suffix.lower()
-    if file.decimal is not None:
-        check_choice("decimal", file.decimal, (".", ","))
-    if suffix in (".parquet", ".pq", ".dta"):
-        frame, labels = _read_stata(file) if suffix == ".dta" else (pd.read_parquet(path), {})
-        marks = list(file.missing_marks)
-        marks += pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").dropna().tolist()
-        frame = frame.mask(frame.isin(marks)) if marks else frame
-        return Table(frame.set_axis(range(1, len(frame) + 1)), name, labels=labels)
-    notes: list[str] = []
-    if suffix in (".xlsx", ".xlsm", ".xls"):
-        rows, delimiter, place = _sheet_rows(file, wanted, name), ",", "row"
-    else:
-        data = gzip.decompress(path.read_bytes()) if suffix == ".gz" else path.read_bytes()
-        (rows, delimiter), place = (
-            split_rows(decode(data, file.encoding, name, notes), name),
-            "line",
+def _read_file(file: File, wanted: Wanted) -> Table:
+    path = Path(file.path).expanduser()
+    name, choices = path.name or str(path), packages.Choices(file.sheet, file.encoding)
+    if path.is_dir():
+        return READERS[".parquet"](path, name, wanted, choices)
+    path.stat()
+    opener, suffix = _unpacked(path)
+    if suffix not in READERS:
+        # A pipe can be read only once.
+        stored = (
+            partial(open, path, "rb") if path.is_file() else partial(io.BytesIO, path.read_bytes())
         )
-    frame, header = _from_rows(rows, wanted, name)
-    frame = parse_columns(frame, name, delimiter, file.decimal, file.missing_marks)
-    return Table(frame, name, place, tuple(header), notes=tuple(notes))
+        return delimited.read(opener or stored, name, wanted, file.encoding, file.decimal)
+    if opener is None:
+        return READERS[suffix](path, name, wanted, choices)
+    with tempfile.TemporaryDirectory() as folder:
+        with opener() as packed, open(Path(folder, "table" + suffix), "wb") as copy:
+            shutil.copyfileobj(packed, copy)
+        return READERS[suffix](Path(copy.name), name, wanted, choices)
 
 
-def _from_polars(frame: Any, wanted: set[str]) -> pd.DataFrame:
+def _from_polars(frame: Any, wanted: Wanted) -> pd.DataFrame:
     """By way of NumPy, so that pyarrow is not needed."""
+    frame = frame.select([c for c in frame.collect_schema().names() if plain(c) in wanted.names])
+
+    def convert(column: Any) -> Any:
+        if column.dtype.is_integer() and column.null_count():
+            return pd.array(column.to_list())
+        levelled = str(column.dtype).startswith(("Categorical", "Enum"))
+        return pd.Categorical(column.to_numpy()) if levelled else column.to_numpy()
+
     frame = frame.collect() if hasattr(frame, "collect") else frame
-    return pd.DataFrame({c: frame[c].to_numpy() for c in frame.columns if plain(c) in wanted})
+    return pd.DataFrame({name: convert(frame[name]) for name in frame.columns})
 
 
-def read_table(data: Any, role: str, names: Sequence[Any]) -> Table:
-    """A frame or file as a `Table` that holds at least those of `names` that it has."""
-    wanted = set(map(plain, names))
+def read_table(data: Any, role: str, wanted: Wanted) -> Table:
+    """A frame or file as a `Table` of the wanted columns that it has, each with its type."""
+    name = f"the {role} table"
     if isinstance(data, pd.DataFrame):
-        return Table(data, f"the {role} table")
+        keep = [k for k, column in enumerate(data.columns) if plain(column) in wanted.names]
+        table = Table(data.iloc[:, keep], name, header=tuple(map(str, data.columns)))
+        return interpret(table, wanted, from_file=False)
     if type(data).__module__.startswith("polars") and hasattr(data, "collect_schema"):
-        header = tuple(data.collect_schema().names())
-        return Table(_from_polars(data, wanted), f"the {role} table", header=header)
+        table = Table(_from_polars(data, wanted), name, header=tuple(data.collect_schema().names()))
+        return interpret(table, wanted, from_file=False)
     if not isinstance(data, File | str | os.PathLike):
         raise InputError(
             f"{role} must be a pandas or polars frame, or a file's path; got {type(data).__name__}."
         )
     file = data if isinstance(data, File) else File(data)
+    if file.decimal is not None:
+        check_choice("decimal", file.decimal, (".", ","))
     try:
-        return _read_file(file, wanted)
-    except InputError:
+        table = _read_file(file, wanted)
+    except (InputError, MemoryError):
         raise
-    except ImportError as error:
-        raise InputError(f"Reading {file.path} needs jaxsens's 'files' extra: {error}") from None
-    except OSError as error:
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
         raise InputError(
             f"Cannot open {file.path}: {error.strerror or error}. Check the path."
         ) from None
     except Exception as error:
         # Each format's library has its own errors for a damaged file.
         raise InputError(f"{file.path} is damaged, or not what its ending says: {error}") from error
+    marks = [file.missing_marks] if np.ndim(file.missing_marks) == 0 else file.missing_marks
+    return interpret(replace(table, decimal=file.decimal or table.decimal), wanted, marks=marks)

@@ -3,8 +3,9 @@
 import difflib
 import unicodedata
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
@@ -15,6 +16,24 @@ def plain(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+class Wanted(NamedTuple):
+    """The columns to read, by their `plain` names.
+
+    Attributes:
+        identifiers: those that are never numbers, such as clusters.
+        codes: those that are categories, where 1 and 1.0 are the same.
+    """
+
+    names: set[str]
+    identifiers: frozenset[str] = frozenset()
+    codes: frozenset[str] = frozenset()
+
+    @property
+    def verbatim(self) -> frozenset[str]:
+        """Those that a parser must leave as text, since it could round them."""
+        return self.identifiers | self.codes
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns with what is needed to talk about them.
@@ -23,8 +42,12 @@ class Table:
         name: how messages refer to the table.
         place: what the frame's index counts, such as "line".
         header: all names in the file, of which the frame may hold only some.
-        labels: for Stata columns, each code's label.
+        labels: for columns with value labels, each code's.
         notes: what the user should know about how it was read.
+        decimal: the mark in numbers stored as text, if it is known.
+        either_mark: whether even 1.250 is ambiguous, as in a file with semicolons.
+        declared: the `plain` names of the columns that were stored as categories.
+        id_digits: how many digits of a whole number the format keeps.
     """
 
     frame: pd.DataFrame
@@ -33,6 +56,10 @@ class Table:
     header: tuple[str, ...] = ()
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    decimal: str | None = None
+    either_mark: bool = False
+    declared: frozenset[str] = frozenset()
+    id_digits: int | None = None
 
     def _positions(self, name: Any) -> list[int]:
         names = list(self.frame.columns)
@@ -61,16 +88,16 @@ class Table:
         return self.frame.iloc[:, self.position(name)]
 
     def labelled(self, name: Any) -> pd.Series:
-        """The column, as Stata's value labels if every value has one."""
+        """The column, as its value labels if every value has one."""
         values = self.column(name)
         labels = self.labels.get(values.name, {})
         return values.map(labels) if labels and values.dropna().isin(labels).all() else values
 
     def first(self, name: Any, wrong: Any) -> str:
         """Describe the first cell of a column that `wrong` marks."""
-        cells = self.column(name)[list(wrong)]
+        cells = self.column(name)[np.asarray(wrong, bool)]
         value = cells.iloc[:1].tolist()[0]
         return f"Column {name!r} of {self.name} holds {value!r} at {self.place} {cells.index[0]}"
 
     def rows(self, keep: Any, name: str | None = None) -> "Table":
-        return replace(self, frame=self.frame[list(keep)], name=name or self.name)
+        return replace(self, frame=self.frame[np.asarray(keep, bool)], name=name or self.name)

@@ -1,13 +1,12 @@
 """Where the outcome's CDF is evaluated, and what lies between those points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..runtime.compiling import compiled
+from ..runtime.arrays import Array, namespace, segment_max, segment_sum
+
+_TAIL_SHARE = 0.3  # Of the thresholds: spaced by the arcsine law, so denser in the tails.
 
 
 class Grid(NamedTuple):
@@ -21,7 +20,7 @@ class Grid(NamedTuple):
         ceiling: the greatest.
         edges: the thresholds, between the outcome's two extremes.
         blend: between two edges, the share of the CDF's rise that its mean has reached.
-        atom: between two edges, the largest share of the source on one repeated value.
+        atom: between two edges, the largest share of an arm on one repeated value.
     """
 
     thresholds: Array
@@ -32,15 +31,21 @@ class Grid(NamedTuple):
     atom: Array
 
 
-def choose_thresholds(outcome: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
-    """The outcome's support, or `count` of its quantiles with every atom set apart."""
+def choose_thresholds(outcome: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """The outcome's support, or `count` of its quantiles with every atom set apart.
+
+    Each row of `weights` gives a distribution, and all get an equal share of thresholds.
+    """
     values, inverse = np.unique(outcome, return_inverse=True)
     if values.size <= count:
         return values
-    mass = np.bincount(inverse, weight)
-    mass = mass / mass.sum()
-    heaviest = np.argsort(-mass.round(12), kind="stable")[: (count - 2) // 3]
-    atoms = heaviest[mass[heaviest] >= 2 / count]
+    masses = [np.bincount(inverse, w) / w.sum() for w in np.atleast_2d(weights) if w.any()]
+    level = np.cumsum(masses, axis=1).clip(0, 1)
+    level = (1 - _TAIL_SHARE) * level + _TAIL_SHARE * np.arcsin(np.sqrt(level)) * 2 / np.pi
+    mass = np.diff(level.mean(0), prepend=0)
+    tied = np.where(np.bincount(inverse) > 1, np.max(masses, axis=0), 0)
+    heaviest = np.argsort(-tied.round(12), kind="stable")[: (count - 2) // 3]
+    atoms = heaviest[tied[heaviest] >= 2 / count]
     # With the value before it as a threshold too, an atom has a place of its own.
     chosen = np.unique(np.r_[0, values.size - 1, atoms, np.maximum(atoms - 1, 0)])
     mass[atoms] = 0
@@ -55,35 +60,44 @@ def choose_thresholds(outcome: np.ndarray, weight: np.ndarray, count: int) -> np
     return np.asarray(values[chosen])
 
 
-@compiled(profile="light")
-def make_grid(thresholds: Any, outcome: Any, weight: Any, support: Any) -> Grid:
-    """The grid for the source's outcomes; `support` holds their declared limits, or ∓∞."""
-    count = thresholds.size
-    low, high = (
-        jnp.minimum(outcome.min(), thresholds[0]),
-        jnp.maximum(outcome.max(), thresholds[-1]),
-    )
-    edges = jnp.concatenate([low[None], thresholds, high[None]])
-    rank = jnp.searchsorted(thresholds, outcome)
-    width, short = jnp.diff(edges), edges[rank + 1] - outcome
+def make_grid(
+    thresholds: Array,
+    outcome: Array,
+    weight: Array,
+    arms: Array,
+    support: Array,
+    several: Array = False,
+) -> Grid:
+    """The grid for outcomes in the [2, n] `arms`.
 
-    def total(values: Array) -> Array:
-        return jax.ops.segment_sum(values, rank, count + 1)
+    `support` holds their declared limits, or ∓∞; `several` marks rows of more than one person.
+    """
+    xp, count = namespace(outcome), thresholds.size
+    low = xp.minimum(outcome.min(initial=xp.inf), thresholds[0])
+    high = xp.maximum(outcome.max(initial=-xp.inf), thresholds[-1])
+    edges = xp.concatenate([low[None], thresholds, high[None]])
+    rank = xp.searchsorted(thresholds, outcome)
+    width, short = xp.diff(edges), edges[rank + 1] - outcome
+    mass, shortfall = (segment_sum(v, rank, count + 1) for v in (weight, weight * short))
+    blend = xp.where(mass * width > 0, shortfall / (mass * width), 0.5)
+    # A place whose outcomes all equal its threshold can hold no other quantile. Nor, among
+    # whole numbers, can one that has room for no other.
+    whole = (outcome == xp.round(outcome)).all() & (thresholds == xp.round(thresholds))
+    alone = whole & (xp.diff(thresholds, prepend=support[:1]) <= 1)
+    exact = ((mass > 0) & (shortfall == 0))[:-1] | (alone & (xp.arange(count) > 0))
+    floor = xp.where(exact, thresholds, xp.append(support[0], thresholds[:-1]))
 
-    mass, shortfall = total(weight), total(weight * short)
-    blend = jnp.where(mass * width > 0, shortfall / (mass * width), 0.5)
-    # A place whose outcomes all equal its threshold can hold no other quantile.
-    exact = ((mass > 0) & (shortfall == 0))[:-1]
-    floor = jnp.where(exact, thresholds, jnp.append(support[0], thresholds[:-1]))
-    ordered, sorted_weight, place = jax.lax.sort((outcome, weight, rank))
-    run = jnp.cumsum(jnp.diff(ordered, prepend=ordered[0]) > 0)
-    shares = jax.ops.segment_sum(sorted_weight, run, run.size)[run]
-    atom = jnp.zeros_like(mass).at[place].max(jnp.where(shares > sorted_weight, shares, 0))
+    order = xp.argsort(outcome)
+    run = xp.cumsum(xp.diff(outcome[order], prepend=low[None]) > 0)
+    shares = arms * weight / xp.maximum((arms * weight).sum(1, keepdims=True), 1e-30)
+    own = xp.where(several, 0, shares.sum(0))[order]
+    tied = segment_sum(shares.T[order], run, run.size + 1).max(1)[run]
+    atom = segment_max(xp.where(tied > own, tied, 0), rank[order], count + 1)
     return Grid(
         thresholds,
-        jnp.concatenate([support[:1], floor, thresholds[-1:]]),
-        jnp.concatenate([thresholds[:1], thresholds, support[1:]]),
+        xp.concatenate([support[:1], floor, thresholds[-1:]]),
+        xp.concatenate([thresholds[:1], thresholds, support[1:]]),
         edges,
         blend,
-        atom,
+        xp.maximum(atom, 0),
     )

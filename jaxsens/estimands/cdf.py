@@ -1,18 +1,27 @@
 """Each arm's CDF."""
 
-import jax
-
-from ..inference import intervals as effects
+from ..errors import check_choice
+from ..inference import cdf_band, evaluate, uniform
+from ..inference.curves import estimate
 from ..inference.study import Study
 from ..results.tables import Envelopes
-from .frames import interval_frame
-from .question import BANDS, Question, from_curves, start
+from .frames import interval_frame, pairs_last
+from .question import BANDS, Question
 
 
 def cdf(study: Study, question: Question) -> Envelopes:
-    with jax.enable_x64(True):
-        _, query, _ = asked = start(study, question, 0.5, BANDS[:2])
-        interval = from_curves(effects.cdf, study, question, asked)[0]
-        frame = interval_frame({"arm": [0, 1], "threshold": study.thresholds}, query, interval)
-    title = question.title(f"Bounds on each arm's CDF of {study.outcome}")
-    return Envelopes(frame, title, study.outcome, tuple(question.cautions()))
+    check_choice("band", question.band, BANDS[:2])
+    draws, process, query = question.start(study)
+    fitted = estimate(process, query)
+    if question.band == "studentized":
+        spots = evaluate.at_thresholds(process)
+        width = cdf_band.studentized_width(
+            draws, process, query, spots, fitted.curves, question.joint
+        )
+    else:
+        width = uniform.half_width(draws, process, fitted, query, question.joint)[:, None]
+    interval = pairs_last(cdf_band.envelopes(fitted.curves, fitted.origin, width))
+    frame = interval_frame({"arm": [0, 1], "threshold": study.thresholds}, query, interval)
+    return Envelopes(
+        frame, *question.heading(study, f"Bounds on each arm's CDF of {study.labels.outcome}")
+    )

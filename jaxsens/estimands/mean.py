@@ -1,19 +1,49 @@
-"""The mean effect."""
+"""The mean effect and each arm's mean; for censored times, restricted to the horizon."""
 
-import jax
+import numpy as np
 
-from ..inference import intervals as effects
+from ..inference import functionals, linear
+from ..inference.functionals import Functional
+from ..inference.linear import Contrast
 from ..inference.study import Study
-from ..results.tables import Effects
+from ..results.tables import Arms, Effects
 from .frames import interval_frame
-from .question import BANDS, Question, answer, start
+from .question import Question, effect_of
+
+
+def unseen_tails(what: Functional) -> list[str]:
+    note = (
+        "The outcome model puts much of the target beyond the outcomes that the study saw, so a "
+        "mean's limit on that side rests on support= alone. Ask for quantile effects, or trim()."
+    )
+    return [note] * bool(np.any(what.unknown))
+
+
+def restriction(study: Study) -> str:
+    return "" if study.horizon is None else f" up to {study.horizon:g}"
 
 
 def ate(study: Study, question: Question) -> Effects:
-    with jax.enable_x64(True):
-        _, query, _ = asked = start(study, question, 0.5, BANDS[:1])
-        frame = interval_frame({}, query, answer(effects.ate, study, question, asked))
-    title = question.title(
-        f"Bounds on the mean effect of {study.treatment} on {study.outcome}", False
+    draws, process, query = question.start(study)
+    what = functionals.mean(process)
+    frame = interval_frame(
+        {}, query, linear.intervals(draws, process, [Contrast(what)], query, question.joint)
     )
-    return Effects(frame, title, study.outcome, tuple(question.cautions()))
+    kind = "mean" if study.horizon is None else "restricted mean"
+    subject = f"Bounds on the {kind} effect of {effect_of(study)} on {study.labels.outcome}{restriction(study)}"
+    return Effects(
+        frame,
+        *question.heading(study, subject, doubts=unseen_tails(what), band=False),
+        f"{kind} effect",
+    )
+
+
+def means(study: Study, question: Question) -> Arms:
+    draws, process, query = question.start(study)
+    what = functionals.mean(process)
+    arms = [Contrast(what, signs=signs) for signs in ((1, 0), (0, 1))]
+    frame = interval_frame(
+        {"arm": [0, 1]}, query, linear.intervals(draws, process, arms, query, question.joint)
+    )
+    subject = f"Bounds on each arm's mean of {study.labels.outcome}{restriction(study)}"
+    return Arms(frame, *question.heading(study, subject, doubts=unseen_tails(what), band=False))

@@ -1,32 +1,68 @@
 """Quantile effects, and each arm's quantiles."""
 
+import warnings
 from typing import Any
 
-import jax
+import numpy as np
 
-from ..inference import intervals as effects
+from ..errors import AnalysisWarning, check_choice
+from ..inference import studentized, uniform, wald
+from ..inference.curves import Estimate, estimate, first_reaching
+from ..inference.local import window
+from ..inference.process import Process
 from ..inference.study import Study
 from ..results.tables import Effects, Quantiles
-from .frames import interval_frame, near_atoms, tidy, unbounded
-from .question import BANDS, Question, from_curves, start
+from .frames import interval_frame, nested, pairs_last, tidy, unbounded
+from .question import BANDS, Question, effect_of
+
+
+def near_atoms(study: Study, process: Process, fitted: Estimate) -> list[str]:
+    """Why limits that rest on a density cannot be trusted, if a quantile is near an atom."""
+    step, cuts = window(process, fitted.taus), np.append(study.thresholds, np.inf)
+    low, high = (cuts[first_reaching(fitted.ordered, fitted.taus + s)] for s in (-step, step))
+    near = [atom for atom in study.atoms()[0] if ((low <= atom) & (atom <= high)).any()]
+    if not near:
+        return []
+    note = (
+        f"A quantile lies near the atom at {study.labels.outcome} = {near[0]:g}, where intervals "
+        "that rest on a density undercover. Use band='studentized'."
+    )
+    warnings.warn(note, AnalysisWarning, stacklevel=5)
+    return [note]
 
 
 def qte(study: Study, question: Question, taus: Any) -> Effects:
-    with jax.enable_x64(True):
-        _, query, options = asked = start(study, question, taus, BANDS)
-        interval, process, fitted = from_curves(effects.qte, study, question, asked)
-        frame = interval_frame({"tau": query.taus}, query, interval)
-        notes = near_atoms(study, process, fitted, query) if options.band == "wald" else []
-    title = question.title(f"Bounds on quantile effects of {study.treatment} on {study.outcome}")
-    return Effects(frame, title, study.outcome, (*notes, *question.cautions(), *unbounded(frame)))
+    draws, process, query = question.start(study, taus)
+    fitted, doubts = estimate(process, query), []
+    if question.band == "studentized":
+        interval = studentized.effects(draws, process, fitted, query.alpha, question.joint)
+    elif question.band == "uniform":
+        width = uniform.half_width(draws, process, fitted, query, question.joint)
+        interval = uniform.effects(process, fitted, width)
+    else:
+        interval = wald.effects(draws, process, fitted, query.alpha, question.joint)
+        doubts = near_atoms(study, process, fitted)
+    frame = interval_frame({"tau": query.taus}, query, pairs_last(interval))
+    subject = f"Bounds on quantile effects of {effect_of(study)} on {study.labels.outcome}"
+    return Effects(
+        frame, *question.heading(study, subject, *unbounded(study, frame), doubts=doubts)
+    )
 
 
 def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
-    with jax.enable_x64(True):
-        _, query, _ = asked = start(study, question, taus, BANDS[:2])
-        interval = jax.device_get(from_curves(effects.arm_quantiles, study, question, asked)[0])
-    # The upper CDF, side 1, gives the lower quantile.
-    (value, _), (low, high) = (part[:, :, ::-1] for part in interval)
+    check_choice("band", question.band, BANDS[:2])
+    draws, process, query = question.start(study, taus)
+    fitted = estimate(process, query)
+    if question.band == "studentized":
+        interval = studentized.arm_quantiles(draws, process, fitted, query.alpha, question.joint)
+    else:
+        width = uniform.half_width(draws, process, fitted, query, question.joint)
+        interval = uniform.arm_quantiles(process, fitted, width)
+    # The upper CDF, side 1, gives the lower quantile. All three values of a bound move outward.
+    (value, _), (low, high) = pairs_last(interval)
+    value, low, high = (
+        nested(v.swapaxes(0, 1)[::-1], query).swapaxes(0, 1) for v in (value, low, high)
+    )
     axes = {
         "arm": [0, 1],
         "bound": ["lower", "upper"],
@@ -35,5 +71,5 @@ def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
         "lam": query.lams,
     }
     frame = tidy(axes, estimate=value, ci_lower=low, ci_upper=high)
-    title = question.title(f"Bounds on each arm's quantiles of {study.outcome}")
-    return Quantiles(frame, title, study.outcome, (*question.cautions(), *unbounded(frame)))
+    subject = f"Bounds on each arm's quantiles of {study.labels.outcome}"
+    return Quantiles(frame, *question.heading(study, subject, *unbounded(study, frame)))

@@ -1,42 +1,23 @@
-"""What all questions share: their checked settings, and the way to the device."""
+"""What all questions share: their settings, checked once, and the way to their draws."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
-
-import jax
-import numpy as np
+from typing import Any, NamedTuple
 
 from .. import errors
+from ..checks.reliability import verdict
 from ..errors import InputError, check_choice
-from ..inference import intervals as effects
-from ..inference.draws import Draws, Scheme, subsampling
-from ..inference.process import Estimate, Process, Query, estimate
+from ..inference.curves import Query
+from ..inference.draws import Draws, Refits
+from ..inference.process import Process
+from ..inference.resample import Scheme, subsampling
 from ..inference.study import Study
+from ..inference.weights import ESTIMATORS
 from ..runtime import limits
-from ..runtime.compiling import pipelined
-from ..runtime.random import make_key
 
 METHODS = ("multiplier", "subsample", "bootstrap")
 BANDS = ("studentized", "uniform", "wald")
-_REFIT_DRAWS = 199
-
-Value = TypeVar("Value")
-
-
-def make_query(
-    taus: Any, gamma: Any, lam: Any, thresholds: int, alpha: Any = 0.05, null: Any = 0
-) -> Query:
-    """The checked grids."""
-    levels = errors.check_shares("tau", taus)
-    gammas = errors.check_sensitivity("gamma (Γ)", gamma)
-    lams = errors.check_sensitivity("lam (lambda, Λ)", lam)
-    size = gammas.size * lams.size * max(thresholds, 10 * levels.size)
-    what = "Γ values × Λ values × thresholds (or × 10 per τ)"
-    limits.check_size(what, size, limits.MAX_GRID_VALUES, "Use a coarser grid.")
-    alpha, null = errors.check_share("alpha", alpha), errors.check_number("null", null)
-    return Query(levels, gammas, lams, np.float64(alpha), np.float64(null))
+USUAL_DRAWS, FRONTIER_DRAWS, _REFIT_DRAWS = 999, 399, 199
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,105 +27,123 @@ class Question:
     gamma: Any = 1
     lam: Any = 1
     alpha: float = 0.05
+    band: str = "studentized"
+    joint: bool = False
     method: str = "multiplier"
     draws: int | None = None
     subsample_size: int | float | None = None
     estimator: str = "one_step"
     relaxation: str = "nested"
     seed: int | None = None
-    band: str = "studentized"
-    joint: bool = False
 
-    def options(self, bands: tuple[str, ...] = BANDS) -> effects.Options:
-        check_choice("band", self.band, bands)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", errors.check_sensitivity("gamma (Γ)", self.gamma))
+        object.__setattr__(self, "lam", errors.check_sensitivity("lam (lambda, Λ)", self.lam))
+        object.__setattr__(self, "alpha", errors.check_share("alpha", self.alpha))
+        check_choice("band", self.band, BANDS)
         check_choice("method", self.method, METHODS)
+        check_choice("estimator", self.estimator, ESTIMATORS)
         check_choice("relaxation", self.relaxation, ("nested", "product"))
         if self.band == "wald" and self.method != "multiplier":
             raise InputError(
                 "band='wald' does not resample. Leave out method, or choose another band."
             )
-        return effects.Options(self.band, bool(self.joint), self.relaxation == "product")
-
-    def source_of_draws(self, study: Study, query: Query, usual: int) -> Draws:
-        """Multipliers, or refits of the study's own plan."""
-        least = math.ceil(1 / query.alpha - 1 - 1e-9)
-        usual = usual if self.method == "multiplier" else _REFIT_DRAWS
-        count = max(usual, 5 * least) if self.draws is None else self.draws
-        count = errors.check_count(
-            f"draws, at alpha = {query.alpha:g},", count, max(least, 1), limits.MAX_DRAWS
-        )
-        size = query.gammas.size * query.lams.size * count
-        limits.check_size(
-            "Γ values × Λ values × draws", size, limits.MAX_DRAWN_VALUES, "Use fewer."
-        )
         if self.subsample_size is not None and self.method != "subsample":
             raise InputError("subsample_size needs method='subsample'.")
-        key = make_key(study.seed if self.seed is None else errors.check_seed(self.seed), 1)
-        if self.method == "multiplier":
-            return Draws(key, count)
-        plan = study.needs_plan(f"method={self.method!r}")
-        scheme = (
-            subsampling(study.sample, self.subsample_size)
-            if self.method == "subsample"
-            else Scheme()
-        )
-        data = jax.device_put(study.sample), study.grid(), study.weighting(self.estimator)
-        return Draws(key, count, scheme, plan, data)
+        if self.seed is not None:
+            errors.check_seed(self.seed)
 
-    def title(self, subject: str, band: bool = True) -> str:
+    def draw_count(self, usual: int) -> int:
+        least = math.ceil(1 / self.alpha - 1 - 1e-9)
+        usual = usual if self.method == "multiplier" else _REFIT_DRAWS
+        count = max(usual, 5 * least) if self.draws is None else self.draws
+        return errors.check_count(
+            f"draws, at alpha = {self.alpha:g},", count, max(least, 1), limits.MAX_DRAWS
+        )
+
+    def query(self, taus: Any, thresholds: int, usual: int = USUAL_DRAWS, null: Any = 0) -> Query:
+        """The grids, checked against the size limits. It needs no fit, so it can come first."""
+        levels, pairs = errors.check_shares("tau", taus), self.gamma.size * self.lam.size
+        what, size = (
+            "Γ values × Λ values × thresholds (or × 10 per τ)",
+            max(thresholds, 10 * levels.size),
+        )
+        limits.check_size(what, pairs * size, limits.MAX_GRID_VALUES, "Use a coarser grid.")
+        drawn = pairs * self.draw_count(usual)
+        limits.check_size(
+            "Γ values × Λ values × draws", drawn, limits.MAX_DRAWN_VALUES, "Use fewer."
+        )
+        return Query(levels, self.gamma, self.lam, self.alpha, errors.check_number("null", null))
+
+    def start(
+        self, study: Study, taus: Any = 0.5, usual: int = USUAL_DRAWS, null: Any = 0
+    ) -> "Asked":
+        query, product = (
+            self.query(taus, study.thresholds.size, usual, null),
+            self.relaxation == "product",
+        )
+        refits = None
+        if self.method != "multiplier":
+            plan = study.needs_plan(f"method={self.method!r}")
+            scheme = (
+                subsampling(study.sample, self.subsample_size)
+                if self.method == "subsample"
+                else Scheme()
+            )
+            refits = Refits(scheme, study.sample, plan, study.recipe(self.estimator, product))
+        key = study.seed if self.seed is None else int(self.seed), 1
+        return Asked(
+            Draws(key, self.draw_count(usual), refits),
+            study.process(self.estimator, product),
+            query,
+        )
+
+    def heading(
+        self, study: Study, subject: str, *notes: str, doubts: Any = (), band: bool = True
+    ) -> "Heading":
+        """A result's title and warnings. `doubts` make it unreliable, as the fit's own do."""
         how = [f"{self.band} band"] * band + [self.method] * (self.method != "multiplier")
         how += ["joint over (Γ, Λ)"] * bool(self.joint)
         how += [f"{self.estimator} estimator"] * (self.estimator != "one_step")
         how += ["product relaxation"] * (self.relaxation != "nested")
-        return f"{subject}, with {100 * (1 - self.alpha):g}% limits" + (
-            f" ({', '.join(how)})" if how else ""
+        title = f"{subject}{among(study)}, with {100 * (1 - self.alpha):g}% limits"
+        reasons = [*verdict(study).reasons, *doubts]
+        if self.estimator != "one_step":
+            reasons.append(
+                f"The {self.estimator} estimator is an ablation: its limits miss some error."
+            )
+        return Heading(
+            title + f" ({', '.join(how)})" * bool(how),
+            study.labels.outcome,
+            (*reasons, *notes),
+            not reasons,
         )
 
-    def cautions(self) -> list[str]:
-        if self.estimator == "one_step":
-            return []
-        return [f"The {self.estimator} estimator is an ablation: its limits miss some error."]
+
+class Asked(NamedTuple):
+    draws: Draws
+    process: Process
+    query: Query
 
 
-def start(
-    study: Study,
-    question: Question,
-    taus: Any,
-    bands: tuple[str, ...],
-    null: Any = 0.0,
-    usual: int = 999,
-) -> tuple[Draws, Query, effects.Options]:
-    query = make_query(
-        taus, question.gamma, question.lam, study.thresholds.size, question.alpha, null
-    )
-    options = question.options(bands)
-    return question.source_of_draws(study, query, usual), query, options
+class Heading(NamedTuple):
+    """What every result has besides its frame."""
+
+    title: str
+    outcome: str
+    warnings: tuple[str, ...]
+    reliable: bool
 
 
-def answer(
-    effect: Callable[..., Value],
-    study: Study,
-    question: Question,
-    asked: tuple[Draws, Query, effects.Options],
-) -> Value:
-    draws, query, options = asked
-
-    def work() -> Value:
-        return effect(draws, study.process(question.estimator), query, options)
-
-    return pipelined(work) if draws.scheme is None else work()
+def among(study: Study) -> str:
+    """The population, where it is not simply the target."""
+    group = {"all": "", "treated": " among the treated", "control": " among the controls"}
+    whom = f" [{'; '.join(study.labels.whom)}]" * bool(study.labels.whom)
+    return group[study.weighting.population] + whom
 
 
-def from_curves(
-    effect: Callable[..., Value],
-    study: Study,
-    question: Question,
-    asked: tuple[Draws, Query, effects.Options],
-) -> tuple[Value, Process, Estimate]:
-    def both(
-        draws: Draws, process: Process, query: Query, options: effects.Options
-    ) -> tuple[Value, Process, Estimate]:
-        fitted = estimate(process, query, options.product)
-        return effect(draws, process, fitted, query, options), process, fitted
-
-    return answer(both, study, question, asked)
+def effect_of(study: Study) -> str:
+    """The treatment, with its two arms if it has more."""
+    labels = study.labels
+    arms = f" ({labels.arms[1]} against {labels.arms[0]})" * study.sample.several_arms
+    return labels.treatment + arms

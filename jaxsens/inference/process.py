@@ -1,160 +1,162 @@
-"""The estimated CDF-bound process, and the quantile bounds read from it."""
+"""The CDF-bound process: rows with their final weights, and how their errors add up."""
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxsens_kernels.bands import quantile_index
-from jaxsens_kernels.grid import sum_samples
 from jaxsens_kernels.score import Rows
 
 from ..data.sample import Sample
 from ..data.thresholds import Grid
 from ..nuisance.crossfit import Nuisances
-from ..runtime.compiling import compiled
+from ..runtime.arrays import Array, namespace
+from . import balance
+from .balance import Balanced, Basis, Columns
+from .errors import describe_errors
+from .weights import (
+    ESTIMATORS,
+    Weighting,
+    Weights,
+    population_weight,
+    raw_weights,
+)
 
-# Factors on the outcome's correction and on the propensity's.
-ESTIMATORS = {"one_step": (1.0, 1.0), "no_propensity": (1.0, 0.0), "plug_in": (0.0, 0.0)}
 
-
-class Weighting(NamedTuple):
-    """How nuisances become weights."""
-
-    min_propensity: Any
-    max_ratio: Any
-    corrections: tuple[Any, Any]
-
-
-class Process(NamedTuple):
-    """Everything that estimates and multiplier bands need.
+class Table(NamedTuple):
+    """What the score needs of each row, besides its CDF.
 
     Attributes:
-        grain: in each arm, the weight of a typical row; one over its effective size.
-        propensity: each arm's mean probability.
-        freedom: the smaller arm's effective number of independent units, less one.
+        level: weight on the envelope.
+        weight: on the outcome's correction, in the row's own arm.
+        surprise_0: the coefficient of G_e in the control arm; `surprise_1` is the treated's.
+        arm: whose outcome the row shows, or -1.
     """
 
-    samples: tuple[Rows, ...]
+    propensity_0: Array
+    propensity_1: Array
+    level: Array
+    weight: Array
+    surprise_0: Array
+    surprise_1: Array
+    outcome: Array
+    arm: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Everything that estimates and bands need.
+
+    Attributes:
+        table: the fields of `Table`, stacked.
+        below: [Y, n], in place of 1{Y ≤ y} for censored times.
+        product: whether the envelope is the product relaxation.
+        errors: None in a resample, which needs only estimates; so is `sizes`.
+        kept: what has been computed once, outside a trace.
+    """
+
+    sample: Sample
+    cdf: Array
+    below: Array
+    table: Array
     grid: Grid
-    grain: Array
-    propensity: Array
-    freedom: Array
+    weighting: Weighting
+    product: bool = False
+    errors: Any = None
+    sizes: Any = None
+    kept: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> Table:
+        return Table(*self.table)
+
+    @property
+    def plain(self) -> bool:
+        """Whether errors are the rows' own scores, as the paper's kernels take them."""
+        sample, weighting = self.sample, self.weighting
+        extras = sample.stratum, sample.departure, self.below, weighting.focus
+        return (
+            not weighting.balance
+            and all(extra is None for extra in extras)
+            and not sample.several_arms
+        )
+
+    def samples(self) -> tuple[Rows, ...]:
+        """The rows in the kernels' form, which has no place for censoring or other populations."""
+        xp, rows, sample = namespace(self.table), self.rows, self.sample
+        e, cdf, source = self.table[:2], self.cdf.swapaxes(1, 2), sample.parts[0]
+        parts = [
+            Rows(cdf[:, part], e[:, part], unit=sample.unit[part] if sample.clustered else None)
+            for part in sample.parts
+        ]
+        parts[-1] = parts[-1]._replace(level=rows.level[sample.parts[-1]])
+        parts[0] = parts[0]._replace(
+            outcome_weight=(rows.weight * xp.where(rows.arm == 1, e[1], e[0]))[source],
+            treatment_weight=(rows.surprise_1 / xp.where(sample.treatment == 1, e[0], -e[1]))[
+                source
+            ],
+            treatment=sample.treatment[source],
+            outcome=rows.outcome[source],
+        )
+        return tuple(parts)
 
 
-class Query(NamedTuple):
-    """What is asked. It is traced, so new values at the same shapes compile nothing."""
+class Recipe(NamedTuple):
+    """From a sample and its nuisances to a process; every resample follows it too."""
 
-    taus: Any
-    gammas: Any
-    lams: Any
-    alpha: Any
-    null: Any = 0.0
-
-    def pairs(self) -> tuple[Array, Array]:
-        """Γ and Λ at each of the P = G × L pairs."""
-        return jnp.repeat(self.gammas, self.lams.size), jnp.tile(self.lams, self.gammas.size)
-
-    def with_origin(self) -> tuple[Array, Array]:
-        """The Γ and Λ grids with a final 1, so that the last pair assumes no bias."""
-        return jnp.append(self.gammas, 1), jnp.append(self.lams, 1)
+    grid: Grid
+    weighting: Weighting
+    basis: Basis | None = None
+    estimator: str = "one_step"
+    product: bool = False
 
 
-class Estimate(NamedTuple):
-    """The process at the pairs asked for. Side 0, the lower CDF, gives the upper quantile.
+def _balance_arms(
+    sample: Sample, nuisances: Nuisances, weights: Weights, basis: Basis
+) -> tuple[Weights, list[tuple[Columns, Balanced]]]:
+    own, fits = sample.weight * (1.0 if sample.member is None else sample.member), []
+    for arm, weight in enumerate(weights.arms):
+        fitted = balance.fitted_columns(sample, nuisances.thresholds, nuisances.cdf[arm], weight)
+        columns = balance.basis_columns(sample, basis, arm, fitted)
+        arguments = basis.penalty[arm], own * sample.arms[arm], weight, weights.level
+        fits.append((columns, balance.balance(sample, columns, *arguments)))
+    moved = weights.moved
+    if sample.has_target and sample.propensity is None:
+        arguments = basis.penalty[1], own * sample.in_source, moved, weights.level
+        moved = balance.balance(sample, fits[1][0], *arguments).weight
+    arms = namespace(moved).stack([fit.weight for _, fit in fits])
+    return weights._replace(moved=moved, arms=arms), fits
 
-    Attributes:
-        curves: the raw one-step estimates, [arm, side, Y, P].
-        origin: the same at (1, 1), [arm, Y].
-        crossing: where each rearranged curve reaches τ, [arm, side, T, P].
-        quantiles: the bounds there, widened where needed to hold the estimate at (1, 1).
-    """
 
-    curves: Array
-    origin: Array
-    crossing: Array
-    quantiles: Array
-
-
-@compiled("repeats", profile="light")
-def _weigh(
-    sample: Sample, propensity: Array, ratio: Array, weighting: Weighting, repeats: int
-) -> tuple[list[dict[str, Any]], Array, Array, Array]:
-    def spread(values: Array) -> Array:
-        return jnp.repeat(values, repeats)
-
-    weight, treatment = spread(sample.weight) / repeats, spread(sample.treatment)
-    e = jnp.clip(
-        propensity.astype(weight.dtype), weighting.min_propensity, 1 - weighting.min_propensity
+def _table(sample: Sample, weights: Weights, recipe: Recipe) -> Array:
+    xp, (on_outcome, on_propensity) = namespace(weights), ESTIMATORS[recipe.estimator]
+    # A known propensity has no error to correct; among several arms, the control's is fitted.
+    unknown = np.array([[sample.several_arms], [False]]) | (sample.propensity is None)
+    given = sample.treatment == xp.arange(2)[:, None]
+    surprise = weights.moved * (given - weights.propensity) * unknown * on_propensity
+    table = Table(
+        *weights.propensity,
+        weights.level,
+        weights.arms.sum(0) * on_outcome,
+        *(surprise * (recipe.weighting.focus is None)),
+        sample.outcome,
+        xp.where(sample.arms.any(0) & bool(on_outcome), sample.treatment, -1),
     )
-    e, n = jnp.stack([1 - e, e]), sample.n_source * repeats
-    # A row's repeats count as one unit, so they are averaged and not taken for new data.
-    unit = spread(sample.unit) if sample.clustered or repeats > 1 else None
-    balanced = (weight * jnp.minimum(ratio, weighting.max_ratio))[:n]
-    fields: list[dict[str, Any]] = [
-        {"propensity": e[:, rows], "unit": None if unit is None else unit[rows]}
-        for rows in (slice(0, n), slice(n, None))[: len(sample.units)]
-    ]
-    fields[-1]["level"] = weight[n:] if sample.has_target else weight
-    fields[0].update(
-        outcome_weight=balanced * weighting.corrections[0],
-        treatment_weight=balanced * weighting.corrections[1] * (sample.propensity is None),
-        treatment=treatment[:n],
-        outcome=spread(sample.outcome)[:n],
-    )
-    arms = jnp.where(treatment[:n] == jnp.arange(2)[:, None], balanced / e[:, :n], 0)
-    total = jnp.maximum(arms.sum(1), 1e-12)
-    by_row = arms.reshape(2, -1, repeats).sum(-1)
-    by_unit = jax.ops.segment_sum(by_row.T, sample.unit[: sample.n_source], sample.units[0])
-    effective_units = total**2 / jnp.maximum((by_unit**2).sum(0), 1e-24)
-    grain = (by_row**2).sum(1) / total * weighting.corrections[0]
-    return fields, grain, (arms * e[:, :n]).sum(1) / total, effective_units.min() - 1
+    return xp.stack(table, dtype=float)
 
 
-def make_process(sample: Sample, nuisances: Nuisances, grid: Grid, weighting: Weighting) -> Process:
-    """Clip the nuisances and weigh the rows; the large CDF arrays are not copied."""
-    repeats = nuisances.propensity.shape[0] // sample.size
-    fields, *summary = _weigh(sample, *nuisances[1:], weighting, repeats)
-    rows = (Rows(cdf, **part) for cdf, part in zip(nuisances.cdfs, fields, strict=True))
-    return Process(tuple(rows), grid, *summary)
-
-
-def small_sample(critical: Array, freedom: Array) -> Array:
-    """A normal critical value, widened to Student's for few effective units (Fisher's series)."""
-    c, nu = critical, jnp.maximum(freedom, 2)
-    widened = c + (c**3 + c) / (4 * nu) + (5 * c**5 + 16 * c**3 + 3 * c) / (96 * nu**2)
-    return widened * jnp.sqrt(1 + 1 / nu)
-
-
-@compiled("product", profile="scatter")
-def estimate(process: Process, query: Query, product: bool) -> Estimate:
-    """Evaluate and invert the process."""
-    cuts = process.grid.thresholds
-    full = sum_samples(process.samples, cuts, *query.with_origin(), product)
-    curves, origin = full[..., :-1, :-1].reshape(2, 2, cuts.size, -1), full[:, 0, :, -1, -1]
-    index = quantile_index(curves, query.taus, 2)
-    middle = quantile_index(origin, query.taus)[..., None]
-    ordered = jnp.stack([jnp.maximum(index[:, 0], middle), jnp.minimum(index[:, 1], middle)], 1)
-    return Estimate(curves, origin, index, process.grid.ceiling[ordered + 1])
-
-
-def least_difference(first: Array, second: Array) -> Array:
-    """`first - second`, or -∞ when both are unbounded the same way."""
-    return jnp.where(jnp.isinf(first) & (first == second), -jnp.inf, first - second)
-
-
-def effect_range(low: Array, high: Array) -> Array:
-    """[lower or upper, ...] effects, from [arm, side, ...] low and high values of quantiles."""
-    least = least_difference(low[::-1, 1], high[:, 0])
-    return jnp.stack([least[0], -least[1]])
-
-
-def hull(fitted: Estimate) -> Array:
-    """The estimated bounds on the quantile effect, [lower or upper, T, P]."""
-    return effect_range(fitted.quantiles, fitted.quantiles)
-
-
-def margin(bounds: Array, null: Array) -> Array:
-    """κ: how far inside [lower, upper] the null lies; negative when it is outside."""
-    return jnp.minimum(bounds[1] - null, null - bounds[0])
+def make_process(
+    sample: Sample, nuisances: Nuisances, recipe: Recipe, with_errors: bool = True
+) -> Process:
+    """Weigh the rows; the large CDF array is not copied."""
+    sample = sample.repeated(nuisances.cdf.shape[2] // sample.size)
+    weights, fits = raw_weights(sample, nuisances.chances, recipe.weighting), []
+    if recipe.basis is not None and recipe.estimator != "plug_in":
+        weights, fits = _balance_arms(sample, nuisances, weights, recipe.basis)
+    below = None if nuisances.censored is None else nuisances.censored.below
+    parts = sample, nuisances.cdf, below, _table(sample, weights, recipe), recipe.grid
+    if not with_errors:
+        return Process(*parts, recipe.weighting, recipe.product)
+    whole = population_weight(sample, nuisances.chances, recipe.weighting.focus)
+    errors, sizes = describe_errors(sample, weights, fits, whole, ESTIMATORS[recipe.estimator][0])
+    return Process(*parts, recipe.weighting, recipe.product, errors, sizes)

@@ -1,266 +1,279 @@
-"""The default band: studentized, one-sided, and only where a quantile can be.
+"""The default band for quantiles. docs/inference.md describes the same four steps.
 
-If ψ(q) ≥ τ at the true quantile q, then the estimate there is at least τ − t·se, where t
-is that point's standardised shortfall. So q is no less than the first threshold at which
-the curve reaches τ − t·se, and likewise from above. An effect's limit needs one such
-statement in each arm. Near an atom, the critical value c bounds √(t₁² + t₀²) and the limit
-takes the worst split, which needs no density. Elsewhere only one combination w₁t₁ + w₀t₀
-matters, so c bounds that and the limit takes t = c·w.
+If a curve is at least τ at its true quantile q, then its estimate there is at least
+τ − t·se, where t is that point's standardised error. So q is no less than where the
+estimate reaches τ − t·se, and likewise from above. An end of the hull is a gap between two
+quantiles, and the two share one allowance for error.
+
+1. `measure` the noise at the two thresholds around each estimated quantile.
+2. `make_scales` judges each gap smooth, or rough if an atom is near.
+3. `statistics` gives each gap's error in a draw, on the side that a limit needs.
+4. `effect_limits` moves each curve by its share of the critical value, and inverts it.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtri
+import numpy as np
 
-from jaxsens_kernels.bands import reached
-from jaxsens_kernels.blocks import map_chunks
-from jaxsens_kernels.envelopes import tilt_limits
-from jaxsens_kernels.multiplier import Columns, all_thresholds, column_influence, draw_errors
-from jaxsens_kernels.supremum import HELD_VALUES
-
-from ..runtime.compiling import compiled
+from ..runtime.arrays import Array, in_chunks, namespace
+from . import evaluate
+from .critical import arm_freedom, critical_values, normal_critical, pooled_freedom, student
+from .curves import (
+    Estimate,
+    Interval,
+    around,
+    ends,
+    first_reaching,
+    from_gaps,
+    hull,
+    least_difference,
+)
 from .draws import Draws
-from .process import Estimate, Process, Query, estimate, hull, least_difference, small_sample
-from .wald import local_shape
-
-# The statements that a statistic can cover: the hull from outside, from both sides, and
-# each arm's two quantile bounds from both sides.
-OUTER, BOTH, ARMS = range(3)
+from .local import dot, errors_at, local_shape, norm, pairs_at_once, per, points_at, row_step
+from .process import Process
 
 _FLOOR_ROWS = 2.0
-_TAIL_ROWS = 3.0
 _SMALL_ATOM = 0.25  # In standard errors; smaller ties count as continuous.
-_NO_NOISE = 1e-9
+_WITHIN_REACH = 3.5  # In standard errors; a threshold further from τ cannot mislead.
+# A length in the plane is about this much above the normal value that is as rare.
+_ROUGH_EXCESS = 0.4
+_ANGLES = np.linspace(0, np.pi / 2, 33)
 
 
-class Scales(NamedTuple):
-    """For each quantile bound, [arm, side, T, P].
+class Noise(NamedTuple):
+    """At each quantile bound, [arm, side, P, T]. It varies smoothly with the pair.
 
     Attributes:
-        se: the standard error of the curve there.
-        share: its weight w in the effect's error, where `smooth`.
-        smooth: whether no atom lies near it or near its partner in the other arm.
+        se: the curve's standard error.
+        source_se: the part of it that is the study's.
+        correlation: with the other quantile of its gap.
     """
 
     se: Array
-    share: Array
+    source_se: Array
+    correlation: Array
+
+
+class Scales(NamedTuple):
+    """How each gap's error is judged.
+
+    Attributes:
+        se: each curve's, [arm, side, P, T], with its floor.
+        slope: of a smooth gap's standardised error in each curve's error.
+        shift: how far each curve moves, for each unit of a smooth gap's critical value.
+        in_reach: whether each of the two thresholds around the quantile is near τ, [..., 2].
+        smooth: [end, P, T].
+        freedom: likewise, the degrees of freedom of the gap's standard error.
+    """
+
+    se: Array
+    slope: Array
+    shift: Array
+    in_reach: Array
     smooth: Array
+    freedom: Array
 
 
-def _row_step(process: Process, level: Array, gamma: Array, lam: Array) -> Array:
-    """How far one typical row moves an envelope that stands at `level` [arm, side, ., P]."""
-    height = jnp.where(jnp.arange(2)[:, None, None] == 0, level, 1 - level)
-    low, high = tilt_limits(process.propensity[:, None, None, None], gamma)
-    steep = height > 1 / (lam + 1)
-    inner = jnp.where(steep, 1 - (1 - height) / lam, height * lam)
-    slope = jnp.where(steep, lam, 1 / lam) * jnp.where(inner > low * gamma / (gamma + 1), high, low)
-    return process.grain[:, None, None, None] * slope
+class Statistics(NamedTuple):
+    """Standardised errors in each draw.
+
+    Attributes:
+        outward: [end, P, T, draws], errors that make a gap too large, and the hull too narrow.
+        inward: those that make it too small.
+        either: [P, draws], the largest error of any one curve, either way.
+    """
+
+    outward: Array
+    inward: Array
+    either: Array
 
 
-def _brackets(index: Array, count: int) -> Array:
-    """The thresholds on either side of each crossing, [arm, side, 2T, P]."""
-    return jnp.clip(jnp.concatenate([index - 1, index], axis=2), 0, count - 1)
+def _partner(values: Array) -> Array:
+    """From [arm, side, ...], the same for the other quantile of each one's gap."""
+    return values[::-1, ::-1]
 
 
-def _over_brackets(values: Array) -> Array:
-    return jnp.maximum(*jnp.split(values, 2, axis=2))
+def _brackets(fitted: Estimate) -> Array:
+    """The thresholds on either side of each crossing, [arm, side, P, T, 2]."""
+    return (fitted.crossing[..., None] + np.array([-1, 0])).clip(0, fitted.curves.shape[-1] - 1)
 
 
-def _scales(se: Array, sparsity: Array, atom: Array) -> Scales:
-    # A sparsity of zero means that the grid cannot resolve the density, as in a far tail.
-    spread, rough = sparsity * se, (atom > _SMALL_ATOM * se) | (sparsity == 0)
-    # Reversing arm and side pairs each quantile with the other one in its end of the hull.
-    length = jnp.hypot(spread, spread[::-1, ::-1])
-    smooth = ~(rough | rough[::-1, ::-1])
-    return Scales(se, jnp.where(smooth, spread / length, 0), smooth)
+def _at_brackets(curves: Array, place: Array) -> Array:
+    flat = place.reshape(*place.shape[:3], -1)
+    return namespace(curves).take_along_axis(curves, flat, -1).reshape(place.shape)
 
 
-def _statistics(z: Array, scales: Scales) -> Array:
-    """[P, statement, draws] from standardised errors [arm, side, 2T, P, draws]."""
-    down, up = (_over_brackets(jnp.maximum(sign * z, 0)) for sign in (-1, 1))
-    weighted = jnp.split(z, 2, axis=2)[1] * scales.share[..., None].astype(z.dtype)
-    # Each end of the hull has an upper quantile bound (side 0) and the other arm's lower one.
-    line, smooth = weighted[:, 0] - weighted[::-1, 1], scales.smooth[:, 0, ..., None]
-    outer = jnp.where(smooth, line, jnp.sqrt(up[:, 0] ** 2 + down[::-1, 1] ** 2)).max((0, 1))
-    inner = jnp.where(smooth, -line, jnp.sqrt(down[:, 0] ** 2 + up[::-1, 1] ** 2)).max((0, 1))
-    return jnp.stack([outer, jnp.maximum(outer, inner), jnp.maximum(down, up).max((0, 1, 2))], 1)
+def _noise(process: Process, errors: Array) -> Noise:
+    se, at = norm(errors), errors[..., 1, :]
+    source = norm(errors[..., : process.errors.design.sizes[0]])
+    correlation = per(per(dot(at, _partner(at)), se[..., 1]), _partner(se[..., 1]))
+    return Noise(se.max(-1), source.max(-1), correlation.clip(-1, 1))
 
 
-def _standardise(errors: Array, se: Array) -> Array:
-    return errors * jnp.where(se > _NO_NOISE, 1 / se, 0)[:, None]
+def measure(process: Process, fitted: Estimate) -> Noise:
+    """Step 1."""
+
+    def some(pairs: slice) -> Noise:
+        part = fitted.take(pairs)
+        return _noise(process, errors_at(process, part.pairs, _brackets(part)))
+
+    return in_chunks(some, fitted.pairs.gamma.size, pairs_at_once(process, 8 * fitted.taus.size), 2)
 
 
-@compiled("draws", "product", profile="large")
-def _multiply(
-    key: Array, process: Process, fitted: Estimate, query: Query, draws: int, product: bool
-) -> tuple[Scales, Array]:
-    cuts, (gamma, lam) = process.grid.thresholds, query.pairs()
-    points = 2 * query.taus.size
-    sparsity, atom = local_shape(process, fitted, query.taus)
+def make_scales(process: Process, fitted: Estimate, noise: Noise) -> Scales:
+    """Step 2."""
+    xp, (sparsity, atom) = namespace(process.table), local_shape(process, fitted)
     # With almost no rows beyond a threshold, the residuals understate the variance.
-    floor = _FLOOR_ROWS * _row_step(process, query.taus[:, None], gamma, lam) + _NO_NOISE
-
-    def some_pairs(pair: Array) -> tuple[Scales, Array]:
-        index = _brackets(fitted.crossing[..., pair], cuts.size)
-        centre = jnp.take_along_axis(fitted.curves[..., pair], index, axis=2)
-        at = jnp.tile(gamma[pair], points), jnp.tile(lam[pair], points)
-        columns = Columns(index.reshape(2, 2, -1), *at, centre.reshape(2, 2, -1))
-        values = partial(column_influence, thresholds=cuts, columns=columns, product=product)
-        errors, se, _ = draw_errors(key, process.samples, values, index.size, draws)
-        z = _standardise(errors, se).reshape(*index.shape, draws)
-        se = jnp.maximum(_over_brackets(se.reshape(index.shape)), floor[..., pair])
-        scales = _scales(se, sparsity[..., pair], atom[..., pair])
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), scales), _statistics(z, scales)
-
-    most = HELD_VALUES // (4 * points * max(draws, 1024))
-    scales, statistics = map_chunks(some_pairs, gamma.size, most)
-    return Scales._make(jnp.moveaxis(x, 0, -1) for x in scales), statistics
-
-
-def _deviation(
-    drawn: Process,
-    scale: float,
-    product: bool,
-    query: Query,
-    fitted: Estimate,
-    scales: Scales,
-) -> Array:
-    index = _brackets(fitted.crossing, fitted.curves.shape[2])
-    change = jnp.take_along_axis(estimate(drawn, query, product).curves - fitted.curves, index, 2)
-    z = (scale * change / jnp.tile(scales.se, (2, 1)))[..., None]
-    # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
-    return jnp.maximum(_statistics(z, scales), _statistics(-z, scales))[..., 0]
+    source = xp.maximum(noise.source_se, _FLOOR_ROWS * row_step(process, fitted.taus, fitted.pairs))
+    se = xp.sqrt(xp.maximum(noise.se**2 - noise.source_se**2, 0) + source**2) + 1e-9
+    rough = (atom > _SMALL_ATOM * se) | (sparsity == 0)
+    smooth = ~(rough | _partner(rough))
+    # A rough gap has no density to go by, so its two curves count alike.
+    sparsity = xp.where(smooth, sparsity, 1)
+    own, measured = (sparsity * se) ** 2, sparsity * noise.se
+    # Error that the two curves share, such as a small target's, cancels in the gap.
+    shared = smooth * noise.correlation * measured * _partner(measured)
+    variance = xp.maximum(own + _partner(own) - 2 * shared, 1e-4 * (own + _partner(own)))
+    shift = xp.sqrt(variance) * own / (own + _partner(own)) / sparsity
+    study = (sparsity * source) ** 2
+    by_arm = xp.stack([xp.stack([study[0, 0], study[0, 1]]), xp.stack([study[1, 1], study[1, 0]])])
+    distance = xp.abs(_at_brackets(fitted.ordered, _brackets(fitted)) - fitted.taus[:, None])
+    in_reach = distance <= _WITHIN_REACH * se[..., None]
+    freedom = pooled_freedom(process.sizes, by_arm, ends(variance)[1])
+    return Scales(se, sparsity / xp.sqrt(variance), shift, in_reach, ends(smooth)[1], freedom)
 
 
-def draw(
-    draws: Draws, process: Process, fitted: Estimate, query: Query, product: bool
-) -> tuple[Scales, Array]:
-    """The quantiles' scales, and draws of the statistics [P, statement, draws]."""
-    count = draws.count if draws.scheme is None else 0
-    scales, statistics = _multiply(draws.key, process, fitted, query, count, product)
-    if draws.scheme is not None:
-        statistics = draws.refit(_deviation, product, query, fitted, scales)
-    return scales, statistics
+def statistics(errors: Array, scales: Scales) -> Statistics:
+    """Step 3, from draws of the curves' errors at the brackets: [arm, side, P, T, 2, draws]."""
+    xp = namespace(errors)
+    low, high = ends(errors[..., 1, :] * scales.slope[..., None])
+    z = errors * (scales.in_reach / scales.se[..., None])[..., None]
+    up, down = (xp.maximum(sign * z, 0).max(-2) for sign in (1, -1))
+    (low_up, high_up), (low_down, high_down), smooth = (
+        ends(up),
+        ends(down),
+        scales.smooth[..., None],
+    )
+    # A curve that errs upward puts its quantile too low.
+    return Statistics(
+        xp.where(smooth, high - low, xp.hypot(high_up, low_down) - _ROUGH_EXCESS),
+        xp.where(smooth, low - high, xp.hypot(high_down, low_up) - _ROUGH_EXCESS),
+        xp.maximum(up, down).max((0, 1, 3)),
+    )
 
 
-def _multiple(process: Process, query: Query, critical: Array) -> Array:
-    # Draws are all zero where no row varies; the floor must still count.
-    return small_sample(jnp.maximum(critical, ndtri(1 - query.alpha / 2)), process.freedom)
+def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple[Scales, Array]:
+    """Steps 1 to 3. `reduce(statistics, pairs)` keeps what is wanted of some pairs, [P, ..., draws]."""
+    xp = namespace(process.table)
+    if draws.refits is not None:
+        scales, place = make_scales(process, fitted, measure(process, fitted)), _brackets(fitted)
+        points, centre = points_at(process, fitted.pairs, place), _at_brackets(fitted.curves, place)
+
+        def deviation(drawn: Process, scale: float) -> Array:
+            change = scale * (evaluate.sums(drawn, points).reshape(place.shape) - centre)
+            # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
+            both = xp.stack([change, -change], -1)
+            return reduce(statistics(both, scales), slice(None)).max(-1)
+
+        return scales, draws.refit(deviation)
+
+    def some(pairs: slice) -> tuple[Noise, Array]:
+        part = fitted.take(pairs)
+        errors = errors_at(process, part.pairs, _brackets(part))
+        noise = _noise(process, errors)
+        kept = reduce(statistics(draws.multiply(errors), make_scales(process, part, noise)), pairs)
+        return noise, kept[None, None]
+
+    most = pairs_at_once(process, 8 * fitted.taus.size, draws.count)
+    noise, kept = in_chunks(some, fitted.pairs.gamma.size, most, 2)
+    return make_scales(process, fitted, noise), kept[0, 0]
 
 
-def _cautious(curves: Array) -> tuple[Array, Array]:
-    """Monotone curves over the grid's places, that cross a level first and last."""
-    padded = jnp.pad(curves, ((0, 0), (0, 0), (1, 0), (0, 0)))
-    return jax.lax.cummax(padded, 2), jax.lax.cummin(padded, 2, reverse=True)
+def _invert(process: Process, ordered: Array, level: Array, se: Array, upward: bool) -> Array:
+    """The least or greatest quantile at `level` [..., K] that a sorted curve allows.
+
+    It rounds outward to a threshold, unless the curve rises there by less than `se`.
+    """
+    xp, grid = namespace(ordered), process.grid
+    place, last = first_reaching(ordered, level), ordered.shape[-1] - 1
+    rounded = (grid.ceiling if upward else grid.floor)[place + 1]
+    # Below the first threshold a curve is 0, and even that is within reach of this level.
+    rounded = xp.where(level <= 0, grid.ceiling[0] if upward else grid.floor[0], rounded)
+    if se is None:
+        return rounded
+    before, at = (xp.take_along_axis(ordered, (place - k).clip(0, last), -1) for k in (1, 0))
+    low, high = grid.floor[place + 1], grid.ceiling[place + 1]
+    gentle = (at > before) & (at - before <= se) & (before > 0) & (at < 1 - se)
+    return xp.where(gentle, low + (level - before) / (at - before) * (high - low), rounded)
 
 
-@compiled()
 def effect_limits(
     process: Process,
     fitted: Estimate,
-    query: Query,
     scales: Scales,
     critical: Array,
-    inward: bool,
+    alpha: float,
+    inward: bool = False,
 ) -> Array:
-    """Limits outside the hull's two ends, or inside them: [lower or upper, T, P]."""
-    grid, radius = process.grid, _multiple(process, query, critical)
-    early, late = _cautious(fitted.curves)
+    """Step 4: limits outside the hull's two ends, or inside them; [lower or upper, P, T]."""
+    xp, least, taus = namespace(process.table), normal_critical(alpha), fitted.taus
+    (low, high), (low_se, high_se) = ends(fitted.ordered), ends(scales.se)
+    sign = -1 if inward else 1
 
-    def least(tau: Array, radius: Array, first: Array, second: Array, own: Scales) -> Array:
-        """The least difference between the first curve's quantile and the second's."""
-        spent = jnp.append(jnp.maximum(reached(tau, first) - first, 0) / own.se[0], 0)
-        most, fixed = radius * jnp.where(own.smooth, own.share, 1)
-        left = jnp.where(own.smooth[0], fixed, jnp.sqrt(jnp.maximum(radius**2 - spent**2, 0)))
-        place = jnp.searchsorted(second, reached(tau, second) + left * own.se[1])
-        values = least_difference(grid.floor, grid.ceiling[place])
-        return jnp.where(
-            jnp.isinf(radius), -jnp.inf, jnp.where(spent <= most, values, jnp.inf).min()
+    def gaps(low_move: Array, high_move: Array, interpolate: bool) -> Array:
+        """With the two curves moved by [end, P, T, K] levels, the most extreme gap over K."""
+        found = []
+        for curve, move, se, upward in (
+            (low, -low_move, low_se, inward),
+            (high, high_move, high_se, not inward),
+        ):
+            level = (taus[:, None] + sign * move).reshape(*move.shape[:2], -1)
+            found.append(
+                _invert(process, curve, level, se if interpolate else None, upward).reshape(
+                    move.shape
+                )
+            )
+        return sign * least_difference(sign * found[0], sign * found[1]).min(-1)
+
+    # Draws are all zero where no row varies; the floor must still count.
+    critical = critical[:, None]
+    multiple = student(xp.maximum(critical, least), scales.freedom)
+    limit = gaps(*((multiple * shift)[..., None] for shift in ends(scales.shift)), True)
+    if xp is not np or not scales.smooth.all():
+        # Any split of a radius between the two curves may be the true one; take the worst.
+        radius = student(xp.maximum(critical + _ROUGH_EXCESS, least), scales.freedom)[..., None]
+        moves = (
+            radius * low_se[..., None] * np.cos(_ANGLES[:-1]),
+            radius * high_se[..., None] * np.sin(_ANGLES[1:]),
         )
-
-    def ends(values: Array, down: bool) -> Array:
-        """The curve that moves down, or up, for the hull's lower end and for its upper end."""
-        return jnp.where(inward == down, values[:, 0], values[::-1, 1])
-
-    def some_pairs(pair: Array) -> Array:
-        first, second = ends(early[..., pair], True), ends(late[..., pair], False)
-        own = Scales._make(
-            jnp.stack([ends(x[..., pair], down) for down in (True, False)], -1) for x in scales
-        )
-        by_tau = jax.vmap(least, (0, None, None, None, 0))
-        by_end = jax.vmap(by_tau, (None, None, 0, 0, 0))
-        return jax.vmap(by_end, (None, 0, 2, 2, 2))(query.taus, radius[pair], first, second, own)
-
-    most = (1 << 19) // (query.taus.size * grid.floor.size)
-    lowest = jnp.moveaxis(map_chunks(some_pairs, radius.size, most), 0, -1)
-    lower, upper = hull(fitted)
-    inside = jnp.stack([jnp.maximum(-lowest[0], lower), jnp.minimum(lowest[1], upper)])
-    outside = jnp.stack([jnp.minimum(lowest[0], lower), jnp.maximum(-lowest[1], upper)])
-    return jnp.where(inward, inside, outside)
+        limit = xp.where(scales.smooth, limit, gaps(*moves, False))
+    estimated = from_gaps(hull(fitted))
+    return from_gaps(xp.maximum(limit, estimated) if inward else xp.minimum(limit, estimated))
 
 
-@compiled()
-def quantile_limits(
-    process: Process, fitted: Estimate, query: Query, se: Array, critical: Array
-) -> tuple[Array, Array]:
-    """Low and high limits on each quantile bound, [arm, side, T, P]."""
-    early, late = _cautious(fitted.curves)
-    tau, width = reached(query.taus[:, None], early), _multiple(process, query, critical) * se
-
-    def place(curves: Array, level: Array) -> Array:
-        return (curves[:, :, None] < level[..., None, :]).sum(3)
-
-    low, high = place(early, tau - width), place(late, tau + width)
-    return process.grid.floor[low], process.grid.ceiling[high]
+def outermost(found: Statistics, _: slice) -> Array:
+    """The largest outward error at each pair."""
+    return found.outward.max((0, 2))
 
 
-@compiled("draws", "product", profile="large")
-def _multiply_curves(
-    key: Array, process: Process, fitted: Estimate, query: Query, draws: int, product: bool
-) -> tuple[Array, Array]:
-    cuts, (gamma, lam) = process.grid.thresholds, query.pairs()
-
-    def some_pairs(pair: Array) -> tuple[Array, Array]:
-        columns = all_thresholds(fitted.curves[..., pair], gamma[pair], lam[pair])
-        values = partial(column_influence, thresholds=cuts, columns=columns, product=product)
-        errors, se, _ = draw_errors(key, process.samples, values, columns.threshold.size, draws)
-        z = _standardise(errors, se).reshape(2, 2, cuts.size, pair.size, draws)
-        outward = jnp.maximum(z[:, 0], -z[:, 1]).max((0, 1))
-        return jnp.moveaxis(se.reshape(z.shape[:-1]), -1, 0), outward
-
-    most = HELD_VALUES // (4 * cuts.size * max(draws, 1024))
-    se, statistics = map_chunks(some_pairs, gamma.size, most)
-    tail = _TAIL_ROWS * _row_step(process, jnp.clip(fitted.curves, 0, 1), gamma, lam)
-    return jnp.hypot(jnp.moveaxis(se, 0, -1), tail) + _NO_NOISE, statistics
+def effects(
+    draws: Draws, process: Process, fitted: Estimate, alpha: float, joint: bool
+) -> Interval:
+    """Bounds and limits for the quantile effect, [2, P, T]."""
+    scales, largest = draw(draws, process, fitted, outermost)
+    critical = critical_values(largest, alpha, joint)
+    return Interval(hull(fitted), effect_limits(process, fitted, scales, critical, alpha))
 
 
-def _curve_deviation(
-    drawn: Process, scale: float, product: bool, query: Query, curves: Array, se: Array
-) -> Array:
-    return (scale * jnp.abs(estimate(drawn, query, product).curves - curves) / se).max((0, 1, 2))
-
-
-def draw_curves(
-    draws: Draws, process: Process, fitted: Estimate, query: Query, product: bool
-) -> tuple[Array, Array]:
-    """As `draw`, for the whole curves: standard errors [arm, side, Y, P] and [P, draws]."""
-    if draws.scheme is None:
-        return _multiply_curves(draws.key, process, fitted, query, draws.count, product)
-    se, _ = _multiply_curves(draws.key, process, fitted, query, 0, product)
-    return se, draws.refit(_curve_deviation, product, query, fitted.curves, se)
-
-
-@compiled()
-def half_width(process: Process, curves: Array, query: Query, se: Array, critical: Array) -> Array:
-    """The band's distance from the curves, on each envelope's outer side.
-
-    The variance grows toward ½, so a limit on that side moves out as in Wilson's interval.
-    """
-    multiple, level = _multiple(process, query, critical), jnp.clip(curves, 0, 1)
-    toward = jnp.maximum(jnp.array([1, -1])[:, None, None] * (level - 0.5), 0)
-    shift = toward * _row_step(process, level, *query.pairs())
-    return multiple * se + jnp.where(shift > 0, multiple**2 * shift, 0)
+def arm_quantiles(
+    draws: Draws, process: Process, fitted: Estimate, alpha: float, joint: bool
+) -> Interval:
+    """Each quantile bound (twice) and its two limits, [2, arm, side, P, T]."""
+    xp = namespace(process.table)
+    scales, largest = draw(draws, process, fitted, lambda found, _: found.either)
+    critical = xp.maximum(critical_values(largest, alpha, joint), normal_critical(alpha))
+    move = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None]) * scales.se
+    limits = [
+        _invert(process, fitted.ordered, fitted.taus + s * move, None, s > 0) for s in (-1, 1)
+    ]
+    return around(xp.stack([fitted.quantiles] * 2), xp.stack(limits))

@@ -1,78 +1,112 @@
 """All that a fit knows, as NumPy arrays and plain values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..data.encode import Column
+from ..data.labels import Labels
 from ..data.sample import Sample
 from ..data.thresholds import Grid, make_grid
-from ..errors import InputError, check_choice
+from ..errors import InputError
 from ..nuisance.crossfit import Nuisances, Plan
-from .process import ESTIMATORS, Process, Weighting, make_process
+from .balance import Basis
+from .process import Process, Recipe, make_process
+from .selection import choose_basis
+from .weights import Weighting, Weights, raw_weights
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     """The sample, its nuisances and the settings behind them.
 
     Attributes:
+        support: the outcome's declared limits, or ∓∞.
         plan: None when the user supplied the nuisances.
-        rows: how many rows of each table were used.
-        outcome: the outcome's name; `treatment` is the treatment's.
+        basis: None unless the weights are balanced.
+        notes: what reading and fitting had to say. Checks add theirs to these.
+        kept: what has been worked out once, for all questions.
     """
 
     sample: Sample
     nuisances: Nuisances
-    thresholds: np.ndarray
     support: np.ndarray
-    plan: Plan | None
-    columns: tuple[Column, ...]
-    rows: tuple[int, ...]
-    outcome: str = "outcome"
-    treatment: str = "treatment"
+    labels: Labels
+    weighting: Weighting
+    plan: Plan | None = None
+    basis: Basis | None = None
     seed: int = 0
-    min_propensity: float = 0.0
-    max_ratio: float = np.inf
-    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def repeats(self) -> int:
-        return 1 if self.plan is None else self.plan.repeats
+    def thresholds(self) -> np.ndarray:
+        return np.asarray(self.nuisances.thresholds)
 
-    def of_source(self, values: Any) -> np.ndarray:
-        return np.asarray(values[: self.sample.n_source])
+    @property
+    def horizon(self) -> float | None:
+        """For censored times, the last one that results reach."""
+        return None if self.sample.event is None else float(self.thresholds[-1])
 
-    def first_split(self, values: Any) -> np.ndarray:
-        """Per-row nuisances of the first repeat."""
-        return np.asarray(values[:: self.repeats])
+    @cached_property
+    def repeated(self) -> Sample:
+        """The sample, with a row for each row of the nuisances."""
+        return self.sample.repeated(self.nuisances.cdf.shape[2] // self.sample.size)
 
-    def needs_plan(self, what: str) -> Plan:
+    @cached_property
+    def raw_weights(self) -> Weights:
+        """Before any balancing."""
+        return raw_weights(self.repeated, self.nuisances.chances, self.weighting)
+
+    @cached_property
+    def grid(self) -> Grid:
+        sample, seen = self.sample, self.sample.arms.any(0)
+        if sample.event is not None:
+            seen = seen & sample.event & (sample.outcome <= self.horizon)
+        parts = sample.outcome[seen], sample.weight[seen], sample.arms[:, seen]
+        grid = make_grid(
+            self.thresholds,
+            *parts,
+            self.support,
+            sample.count is not None and sample.count[seen] > 1,
+        )
+        # Atoms are shares of everyone, and not of those whose event was seen.
+        return grid._replace(atom=grid.atom * parts[1].sum() / (sample.weight @ sample.arms.any(0)))
+
+    def needs_plan(self, what: str, why: str = "refits the nuisances") -> Plan:
         if self.plan is None:
             raise InputError(
-                f"{what} refits the nuisances, which from_nuisances cannot do. Use jaxsens.fit."
+                f"{what} {why}, so a fit from from_nuisances cannot do it. Use jaxsens.fit."
             )
         return self.plan
 
-    def grid(self) -> Grid:
-        outcome, weight = map(self.of_source, (self.sample.outcome, self.sample.weight))
-        return make_grid(self.thresholds, outcome, weight, self.support)
+    def balanced(self) -> "Study":
+        """With the basis that its weights call for, if they are to be balanced."""
+        if not self.weighting.balance:
+            return self
+        return replace(self, basis=choose_basis(self.repeated, self.nuisances, self.raw_weights))
 
-    def weighting(self, estimator: str) -> Weighting:
-        check_choice("estimator", estimator, ESTIMATORS)
-        return Weighting(self.min_propensity, self.max_ratio, ESTIMATORS[estimator])
+    def recipe(self, estimator: str = "one_step", product: bool = False) -> Recipe:
+        return Recipe(self.grid, self.weighting, self.basis, estimator, product)
 
-    def process(self, estimator: str = "one_step") -> Process:
-        """Call it within a float64 scope."""
-        weighting = self.weighting(estimator)
-        return make_process(self.sample, jax.device_put(self.nuisances), self.grid(), weighting)
+    def process(self, estimator: str = "one_step", product: bool = False) -> Process:
+        """The usual one is kept; ablations are made anew."""
+        if estimator != "one_step" or product:
+            return make_process(self.sample, self.nuisances, self.recipe(estimator, product))
+        if "process" not in self.kept:
+            self.kept["process"] = make_process(self.sample, self.nuisances, self.recipe())
+        process: Process = self.kept["process"]
+        return process
 
     def atoms(self, least: float = 0.02) -> tuple[np.ndarray, np.ndarray]:
         """Repeated outcome values with at least this share of the source, and their shares."""
-        outcome, weight = map(self.of_source, (self.sample.outcome, self.sample.weight))
-        values, inverse, counts = np.unique(outcome, return_inverse=True, return_counts=True)
-        mass = np.bincount(inverse, weight)
+        sample, seen = self.sample, self.sample.arms.any(0)
+        total = sample.weight @ seen
+        seen = seen & (True if sample.event is None else sample.event)
+        values, inverse = np.unique(sample.outcome[seen], return_inverse=True)
+        counts, mass = (
+            np.bincount(inverse, v[seen]) for v in (seen * sample.people, sample.weight / total)
+        )
         found = (counts > 1) & (mass >= least)
         return values[found], mass[found]

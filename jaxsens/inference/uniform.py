@@ -1,46 +1,77 @@
 """The paper's band: one half-width for every arm, side and threshold."""
 
-import jax.numpy as jnp
-from jax import Array
+import jax
+import numpy as np
 
-from jaxsens_kernels.bands import outer_band, quantile_index
 from jaxsens_kernels.supremum import largest_errors
 
-from ..runtime.compiling import compiled
+from ..runtime import random
+from ..runtime.arrays import Array, namespace
+from .cdf_band import outer_band, over_spots
+from .critical import arm_freedom, critical_values, student
+from .curves import Estimate, Interval, Query, around, effect_range, estimate, first_reaching, hull
 from .draws import Draws
-from .process import Estimate, Process, Query, estimate
+from .evaluate import at_thresholds
+from .process import Process
+
+_MANY_PAIRS = 200  # From here on, the binned kernel repays its compiling.
+_TYPICAL_CRITICAL = 3.0
+
+_largest_errors = jax.jit(largest_errors, static_argnames=("draws", "product"))
 
 
-@compiled("draws", "product", profile="scatter")
-def _multiply(
-    key: Array, process: Process, curves: Array, query: Query, draws: int, product: bool
+def draw(draws: Draws, process: Process, fitted: Estimate, query: Query) -> Array:
+    """Draws of the largest error at each pair, [P, draws]."""
+    xp = namespace(process.table)
+    if draws.refits is not None:
+        return draws.refit(
+            lambda drawn, scale: (
+                scale * xp.abs(estimate(drawn, query).curves - fitted.curves).max((0, 1, 3))
+            )
+        )
+    if not process.plain or (xp is np and fitted.pairs.gamma.size < _MANY_PAIRS):
+        return over_spots(
+            draws,
+            process,
+            fitted.pairs,
+            at_thresholds(process),
+            lambda e: xp.abs(draws.multiply(e)).max((0, 1, 3)),
+        )
+    key = random.device_key(*draws.key[:2]) if xp is np else draws.key
+    curves = fitted.curves.swapaxes(2, 3).reshape(2, 2, -1, query.gammas.size, query.lams.size)
+    grid = process.grid.thresholds, curves, query.gammas, query.lams
+    found = _largest_errors(
+        key, process.samples(), *grid, draws=draws.count, product=process.product
+    )
+    return xp.asarray(found).reshape(-1, draws.count)
+
+
+def for_few_units(process: Process, width: Array) -> Array:
+    """The paper's width, enlarged as Student's value would be; its own estimator keeps it."""
+    if not process.weighting.balance:
+        return width
+    return width * student(_TYPICAL_CRITICAL, arm_freedom(process.sizes).min()) / _TYPICAL_CRITICAL
+
+
+def half_width(
+    draws: Draws, process: Process, fitted: Estimate, query: Query, joint: bool
 ) -> Array:
-    grid = query.gammas, query.lams
-    curves = curves.reshape(2, 2, -1, grid[0].size, grid[1].size)
-    cuts = process.grid.thresholds
-    return largest_errors(key, process.samples, cuts, curves, *grid, draws, product).reshape(
-        -1, draws
+    """[P]."""
+    return for_few_units(
+        process, critical_values(draw(draws, process, fitted, query), query.alpha, joint)
     )
 
 
-def _deviation(drawn: Process, scale: float, product: bool, query: Query, curves: Array) -> Array:
-    return scale * jnp.abs(estimate(drawn, query, product).curves - curves).max((0, 1, 2))
-
-
-def draw(draws: Draws, process: Process, fitted: Estimate, query: Query, product: bool) -> Array:
-    """Draws of the largest error at each pair, [P, draws]."""
-    if draws.scheme is None:
-        return _multiply(draws.key, process, fitted.curves, query, draws.count, product)
-    return draws.refit(_deviation, product, query, fitted.curves)
-
-
-@compiled()
-def quantile_limits(
-    process: Process, fitted: Estimate, query: Query, half_width: Array
-) -> tuple[Array, Array]:
-    """Low and high limits on each quantile bound, [arm, side, T, P]."""
+def arm_quantiles(process: Process, fitted: Estimate, width: Array) -> Interval:
+    """Each quantile bound (twice) and its two limits, [2, arm, side, P, T]."""
+    xp = namespace(process.table)
     # The band also applies below every outcome, where the estimate is 0.
-    padded = jnp.pad(fitted.curves, ((0, 0), (0, 0), (1, 0), (0, 0)))
-    band = outer_band(padded, half_width, axis=2)
-    low, high = (quantile_index(curve, query.taus, 2) for curve in (band.upper, band.lower))
-    return process.grid.floor[low], process.grid.ceiling[high]
+    lower, upper = outer_band(xp.pad(fitted.curves, ((0, 0),) * 3 + ((1, 0),)), width[:, None])
+    low, high = (first_reaching(curve, fitted.taus) for curve in (upper, lower))
+    limits = xp.stack([process.grid.floor[low], process.grid.ceiling[high]])
+    return around(xp.stack([fitted.quantiles] * 2), limits)
+
+
+def effects(process: Process, fitted: Estimate, width: Array) -> Interval:
+    """Bounds and limits for the quantile effect, [2, P, T]."""
+    return around(hull(fitted), effect_range(*arm_quantiles(process, fitted, width).limits))

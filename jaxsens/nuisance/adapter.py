@@ -1,126 +1,176 @@
 """Any scikit-learn style estimator as a learner. It runs on the host, one fold at a time."""
 
-import copy
-import inspect
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ..data.covariates import decode
 from ..errors import InputError
+from ..runtime import random
+from ..runtime.arrays import sigmoid
 from ..runtime.progress import track
+from ..runtime.random import Key
+from . import conventions
 from .folds import Outcome, Task
+from .hazards import PERIODS, Spells, fit_hazards, flat_risks
 from .linear import LocationScale, location_scale_cdf, residual_table
+from .regression import logistic, mean
 
 _KNOTS = 15
 _INNER_FOLDS = 3
+_MISCALIBRATED = 9.2  # The 99th percentile of χ² with two degrees of freedom.
+
+# Called as predict(y, weights, rows to predict, fold).
+Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
 
 
-def _weight_argument(model: Any) -> str:
-    if hasattr(model, "steps"):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_argument(last)}"
-    parameters = inspect.signature(model.fit).parameters.values()
-    if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters):
-        raise InputError(
-            f"{type(model).__name__}.fit takes no sample_weight, which survey weights, copied "
-            "rows and the bootstrap need. Use an estimator that does."
-        )
-    return "sample_weight"
+def is_estimator(learner: Any) -> bool:
+    if isinstance(learner, type) or not hasattr(learner, "fit"):
+        return False
+    # Some, such as stacks, show `predict` only once they are fitted.
+    return any(
+        hasattr(type(learner), m) or hasattr(learner, m) for m in ("predict", "predict_proba")
+    )
 
 
-def _folds(key: Array, task: Task) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """Each fold's rows to predict, training weights and seed."""
-    seeds = np.asarray(jax.random.randint(key, (task.folds,), 0, 2**31 - 1, jnp.int32))
-    fold, weight = np.asarray(task.fold), np.asarray(task.weight)
-    for k in track(range(task.folds), "Fitting folds"):
-        yield fold == k, np.where(fold == k, 0, weight), int(seeds[k])
+def _recalibrated(task: Task, label: np.ndarray, chance: np.ndarray, name: str) -> np.ndarray:
+    """The chances; if the labels contradict them, refitted on their log odds out of fold."""
+    odds = np.log(chance.clip(1e-3, 1) / (1 - chance).clip(1e-3, 1)).astype(np.float32)
+    task = task.discounted(label)
+    again = task.each_fold((0,), lambda _, w: (logistic(odds[:, None], label, w), None))[0]
+    before, after = (task.weight @ np.logaddexp(0, np.where(label, -v, v)) for v in (odds, again))
+    if 2 * (before - after) < _MISCALIBRATED:
+        return chance
+    task.notes.append(
+        f"{name}'s probabilities for the {task.name} did not match the data, as happens with "
+        "class weights or overfitting, so they were recalibrated out of fold."
+    )
+    return np.asarray(sigmoid(again.astype(float)))
 
 
 @dataclass(frozen=True, eq=False)
 class Adapter:
-    """Wraps an estimator, which is copied for each fit and never changed."""
+    """Wraps an estimator, which is cloned for each fit and never changed."""
 
     estimator: Any
 
-    def _fit(
-        self, x: np.ndarray, y: np.ndarray, weight: np.ndarray, seed: int
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that predicts the mean of `y`."""
-        used = weight > 0
-        x, y, weight = x[used], y[used], weight[used]
-        if y.size == 0 or np.ptp(y) == 0:
-            return lambda query: np.full(len(query), y.mean() if y.size else 0.5)
-        model = copy.deepcopy(self.estimator)
-        if hasattr(model, "get_params"):
-            unseeded = (k for k, v in model.get_params().items() if v is None)
-            model.set_params(**{k: seed for k in unseeded if k.endswith("random_state")})
-        model.fit(x, y, **({} if np.allclose(weight, 1) else {_weight_argument(model): weight}))
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
 
-        def predict(query: np.ndarray) -> np.ndarray:
-            if len(query) == 0:
-                return np.zeros(0)
-            with warnings.catch_warnings():
-                # LightGBM invents feature names when fitting, then misses them here.
-                warnings.filterwarnings("ignore", "X does not have valid feature names")
-                classifies = hasattr(model, "predict_proba")
-                values = model.predict_proba(query)[:, 1] if classifies else model.predict(query)
-            return np.ravel(values)
+    def _predict(self, x: Any, y: np.ndarray, weight: np.ndarray, query: Any, seed: int) -> Any:
+        model = conventions.fresh_copy(self.estimator, seed)
+        weights = {} if np.allclose(weight, 1) else {conventions.weight_argument(model): weight}
+        with conventions.plain_routing():
+            model.fit(x, y, **weights)
+        if not conventions.is_classifier(model):
+            return np.ravel(model.predict(query))
+        if not hasattr(model, "predict_proba"):
+            raise InputError(
+                f"{self.name} is a classifier without predict_proba, and its classes are not "
+                "probabilities. Wrap it in CalibratedClassifierCV, or use one that has them."
+            )
+        return np.asarray(model.predict_proba(query))[:, 1]
+
+    def _predictor(self, key: Key, task: Task) -> Predictor:
+        levelled = {column.covariate for column in task.columns if column.level is not None}
+        table = decode(task.x, task.columns, conventions.wants_categories(self.estimator, levelled))
+        # Other objects get an array, which they can index as they like.
+        x = table if hasattr(self.estimator, "get_params") else table.to_numpy()
+        seeds = random.bits(key, task.folds) >> 1
+
+        def predict(y: np.ndarray, weight: np.ndarray, rows: np.ndarray, fold: int) -> np.ndarray:
+            used = weight > 0
+            if not rows.any() or not used.any() or np.ptp(y[used]) == 0 or not task.columns:
+                return np.full(rows.sum(), mean(y, weight) if used.any() else 0.5)
+            try:
+                found = self._predict(x[used], y[used], weight[used], x[rows], int(seeds[fold]))
+            except InputError:
+                raise
+            except Exception as error:
+                raise InputError(
+                    f"{self.name} failed on the {task.name}, in fold {fold + 1} of {task.folds}: "
+                    f"{type(error).__name__}: {error}"
+                ) from error
+            return np.asarray(found, float)
 
         return predict
 
-    def probability(self, key: Array, task: Task, label: Array) -> Array:
-        x, y, out = np.asarray(task.x), np.asarray(label, int), np.zeros(label.shape)
-        for rows, weight, seed in _folds(key, task):
-            out[rows] = self._fit(x, y, weight, seed)(x[rows])
-        return jnp.asarray(out.clip(0, 1))
+    def _chances(self, predict: Predictor, task: Task, label: np.ndarray) -> np.ndarray:
+        out = np.zeros(label.shape)
+        for k in range(task.folds):
+            rows = task.fold == k
+            out[rows] = predict(label.astype(int), task.training_weight(k), rows, k)
+        return _recalibrated(task, label, out.clip(0, 1), self.name)
 
-    def cdf(self, key: Array, task: Task, outcome: Outcome) -> Array:
-        if hasattr(self.estimator, "predict_proba"):
-            return self._by_classification(key, task, outcome)
-        return self._by_regression(key, task, outcome)
+    def probability(self, key: Key, task: Task, label: np.ndarray) -> np.ndarray:
+        return self._chances(self._predictor(key, task), task, label)
 
-    def _by_classification(self, key: Array, task: Task, outcome: Outcome) -> Array:
+    def cdf(self, key: Key, task: Task, outcome: Outcome) -> np.ndarray:
+        classifies = conventions.is_classifier(self.estimator)
+        fit = self._by_classification if classifies else self._by_regression
+        return fit(self._predictor(key, task), task, outcome)
+
+    def _by_classification(self, predict: Predictor, task: Task, outcome: Outcome) -> np.ndarray:
         """Classify 1{Y ≤ y} at a few quantiles, sort, and interpolate along the arm's CDF."""
-        x, rank, count = np.asarray(task.x), np.asarray(outcome.rank), outcome.cuts.size
-        out = np.zeros((2, len(x), count), np.float32)
-        for rows, weights, seed in _folds(key, task):
-            for arm in (0, 1):
-                weight = weights * (np.asarray(outcome.treatment) == arm)
-                level = np.cumsum(np.bincount(rank, weight, count + 1)) / max(weight.sum(), 1e-12)
-                knots = np.searchsorted(level[:count], np.arange(1, _KNOTS + 1) / (_KNOTS + 1))
-                knots = np.unique(knots[(knots < count) & (level[knots] < 1 - 1e-9)])
-                fits = [self._fit(x, (rank <= k).astype(int), weight, seed)(x[rows]) for k in knots]
-                values = np.sort([np.zeros(rows.sum()), *fits, np.ones(rows.sum())], axis=0)
-                points = np.r_[0, level[knots], 1]
-                basis = [np.interp(level[:count], points, unit) for unit in np.eye(points.size)]
-                out[arm, rows] = values.clip(0, 1).T @ np.array(basis)
-        return jnp.asarray(out)
+        count, size = outcome.cuts.size, task.fold.size
+        out = np.zeros((2, count, size), np.float32)
+        for arm in (0, 1):
+            own = task.among(outcome.treatment == arm)
+            level = np.cumsum(np.bincount(outcome.rank, own.weight, count + 1))
+            level /= max(level[-1], 1e-12)
+            knots = np.searchsorted(level[:count], np.arange(1, _KNOTS + 1) / (_KNOTS + 1))
+            knots = np.unique(knots[(knots < count) & (level[knots] < 1 - 1e-9)])
+            steps = track(knots.tolist(), "Fitting quantiles")
+            fits = [self._chances(predict, own, outcome.rank <= k) for k in steps]
+            values = np.sort([np.zeros(size), *fits, np.ones(size)], axis=0)
+            points = np.r_[0, level[knots], 1]
+            basis = [np.interp(level[:count], points, unit) for unit in np.eye(points.size)]
+            out[arm] = np.transpose(basis) @ values
+        return out
 
-    def _by_regression(self, key: Array, task: Task, outcome: Outcome) -> Array:
+    def _by_regression(self, predict: Predictor, task: Task, outcome: Outcome) -> np.ndarray:
         """A location model whose residuals come from inner folds, since it may overfit."""
-        x, y = np.asarray(task.x), np.asarray(outcome.value, float)
-        fold = np.asarray(task.fold)
-        location = np.zeros((task.folds, len(x), 2), np.float32)
-        scale, tables = np.ones_like(location), []
-        for k, (rows, weights, seed) in enumerate(_folds(key, task)):
+        fold, size = task.fold, task.fold.size
+        location, scale = np.zeros((2, size, 2), np.float32)
+        tables = []
+
+        def fitted(weight: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
+            return np.asarray(
+                (predict(outcome.raw, weight, rows, k) - outcome.centre) / outcome.scale
+            )
+
+        for k in track(range(task.folds), "Fitting folds"):
             # Whole outer folds keep clusters together; with too few, rows alternate.
-            inner = (fold - (fold > k) if task.folds > 2 else np.arange(len(x))) % _INNER_FOLDS
+            inner = (fold - (fold > k) if task.folds > 2 else np.arange(size)) % _INNER_FOLDS
             for arm in (0, 1):
-                weight = weights * (np.asarray(outcome.treatment) == arm)
-                location[k, rows, arm] = self._fit(x, y, weight, seed)(x[rows])
-                residual = np.zeros(len(x))
+                weight = task.training_weight(k) * (outcome.treatment == arm)
+                location[fold == k, arm] = fitted(weight, fold == k, k)
+                residual = np.zeros(size)
                 for part in range(_INNER_FOLDS):
                     held = (inner == part) & (weight > 0)
-                    residual[held] = y[held] - self._fit(x, y, weight * ~held, seed)(x[held])
-                size = np.abs(residual) @ weight / max(weight.sum(), 1e-12) + 1e-6
-                scale[k, :, arm] = size
-                tables.append(residual_table(*(jnp.float32(v) for v in (residual / size, weight))))
-        table = jnp.stack(tables).reshape(task.folds, 2, -1)
-        fits = LocationScale(jnp.asarray(location), jnp.asarray(scale), table)
-        return location_scale_cdf(task, fits, outcome.cuts)
+                    residual[held] = outcome.value[held] - fitted(weight * ~held, held, k)
+                scale[fold == k, arm] = spread = mean(np.abs(residual), weight) + 1e-6
+                tables.append(residual_table(residual / spread, weight))
+        fits, table = LocationScale(location, scale), np.array(tables, np.float32)
+        return np.asarray(
+            task.tabulate(
+                lambda rows: location_scale_cdf(task, fits, table, outcome.cuts, rows),
+                outcome.cuts.size,
+            )
+        )
+
+    def hazard(self, key: Key, task: Task, spells: Spells) -> np.ndarray:
+        """In each period, predict the event among rows that have it or outlast half the period."""
+        predict, events = self._predictor(key, task), spells.events
+        log_risk = flat_risks(spells)
+        for period in track(range(PERIODS), "Fitting periods"):
+            steps = np.flatnonzero(spells.period == period)
+            seen = events[:, period] | (spells.stop >= np.median(steps) if steps.size else False)
+            for arm in (0, 1):
+                own = task.among(seen & (spells.arm == arm))
+                chance = self._chances(predict, own, events[:, period]).clip(1e-3, 0.99)
+                log_risk[:, arm, period] = np.log(-np.log1p(-chance))
+        return fit_hazards(key, task, spells, lambda *_: log_risk)

@@ -1,161 +1,192 @@
 """Out-of-fold nuisances for both samples. It traces whenever its learners do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ..data.sample import Sample
-from ..runtime.compiling import compiled, pipelined
+from ..data.encode import Column
+from ..data.sample import OTHER_ARM, Sample
+from ..data.tilt import tilt
+from ..runtime import random
+from ..runtime.arrays import Array, namespace, segment_max
 from ..runtime.progress import track
+from ..runtime.random import Key
 from .adapter import Adapter
+from .censoring import Censored, fit_censored
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .regression import mean
 
-MIN_PROPENSITY, MAX_RATIO = 0.01, 100.0  # Where estimates are clipped by default.
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    """How nuisances are fitted, in the full sample and in every resample."""
+    """How nuisances are fitted, in the full sample and in every resample.
+
+    Attributes:
+        censoring: learns loss to follow-up, or which outcomes are missing.
+    """
 
     cdf: Learner
     propensity: Learner
     density_ratio: Learner
+    censoring: Learner
     folds: int = 5
     repeats: int = 1
+    columns: tuple[Column, ...] = ()
 
     @property
     def learners(self) -> tuple[Learner, ...]:
-        return self.cdf, self.propensity, self.density_ratio
+        return self.cdf, self.propensity, self.density_ratio, self.censoring
 
     @property
     def on_device(self) -> bool:
-        """Whether every learner is pure JAX."""
+        """Whether every learner can be traced."""
         return not any(isinstance(learner, Adapter) for learner in self.learners)
 
 
-class Nuisances(NamedTuple):
-    """Unclipped predictions. A row's repeats are adjacent, so there are n × repeats rows.
+class Chances(NamedTuple):
+    """The nuisances that make the weights, unclipped.
 
     Attributes:
-        cdfs: [2, rows, Y] for the source, and for the target if there is one.
-        propensity: P(A = 1 | X), for the rows of both samples.
-        density_ratio: ω, for the rows of both samples.
+        propensity: [2, n], each arm's.
+        density_ratio: ω.
+        response: the chance that a row's outcome is observed, if some are missing.
     """
 
-    cdfs: tuple[Any, ...]
-    propensity: Any
-    density_ratio: Any
+    propensity: Array
+    density_ratio: Array
+    response: Array = None
 
 
-class Tasks(NamedTuple):
-    """One split of a sample, ready for the learners."""
+class Nuisances(NamedTuple):
+    """Rows are on the last axis, where a row's repeats are adjacent: there are n × repeats.
 
-    source: Task
-    pooled: Task
-    outcome: Outcome
-    treated: Array
-    in_target: Array
-    keys: tuple[Array, ...]
+    Attributes:
+        cdf: [2, Y, n], at the `thresholds`.
+    """
+
+    thresholds: Array
+    cdf: Array
+    chances: Chances
+    censored: Censored | None = None
 
 
-@compiled("folds", profile="light")
-def make_tasks(key: Array, repeat: int, sample: Sample, thresholds: Any, folds: int) -> Tasks:
-    """Split the sample into folds and put the outcome on the learners' scales."""
-    fold_key, *keys = jax.random.split(jax.random.fold_in(key, repeat), 4)
-    fold, holdout = assign_folds(fold_key, sample, folds)
-    weight = jnp.concatenate([effective(sample.weight[rows]) for rows in sample.parts])
-    in_target = jnp.arange(sample.size) >= sample.n_source
-    pooled = Task(sample.x, sample.cell, weight, fold, holdout, folds, sample.cells, sample.size)
-    source = replace(pooled, weight=jnp.where(in_target, 0, weight))
+def make_task(key: Key, sample: Sample, plan: Plan) -> Task:
+    """Both samples, split into folds."""
+    xp, (fold, holdout) = namespace(sample), assign_folds(key, sample, plan.folds)
+    people = xp.ones_like(sample.weight) * sample.people
+    weight = xp.concatenate([effective(sample.weight[rows], people[rows]) for rows in sample.parts])
+    return Task(
+        x=sample.x, cell=sample.cell, weight=weight, fold=fold, holdout=holdout,
+        folds=plan.folds, cells=sample.cells, rows=sample.size,
+        unit=sample.pooled_unit if sample.clustered else None, columns=plan.columns,
+    )  # fmt: skip
 
-    y, rank = sample.outcome, jnp.searchsorted(thresholds, sample.outcome).astype(jnp.int32)
-    following = jax.ops.segment_min(
-        jnp.where(source.weight > 0, y, jnp.inf), rank, thresholds.size + 1
-    )
-    following = jnp.minimum(following[1:], jnp.append(thresholds[1:], jnp.inf))
-    centre = mean(y, source.weight)
-    scale = jnp.sqrt(mean((y - centre) ** 2, source.weight))
+
+def _outcome(sample: Sample, thresholds: Array, weight: Array) -> Outcome:
+    """The outcome on the learners' scales."""
+    xp, y = namespace(weight), sample.outcome
+    rank = xp.searchsorted(thresholds, y).astype(xp.int32)
+    following = -segment_max(xp.where(weight > 0, -y, -xp.inf), rank, thresholds.size + 1)
+    following = xp.minimum(following[1:], xp.append(thresholds[1:], xp.inf))
+    centre = mean(y, weight)
+    scale = xp.sqrt(mean((y - centre) ** 2, weight))
+    scale = xp.where(scale > 0, scale, 1)
     value, cuts = (
-        ((v - centre) / jnp.where(scale > 0, scale, 1)).astype(jnp.float32)
-        for v in (jnp.where(in_target, centre, y), (thresholds + following) / 2)
+        ((v - centre) / scale).astype(xp.float32)
+        for v in (xp.where(weight > 0, y, centre), (thresholds + following) / 2)
     )
-    outcome = Outcome(sample.treatment, value, rank, cuts)
-    return Tasks(source, pooled, outcome, sample.treatment == 1, in_target, tuple(keys))
+    return Outcome(sample.treatment % OTHER_ARM, value, rank, cuts, y, centre, scale)
 
 
-@partial(jax.jit, donate_argnums=0)
-def _close(cdf: Array, cuts: Array) -> Array:
-    """A threshold with no outcome above it has probability 1."""
-    return jnp.where(jnp.isinf(cuts), 1, cdf)
-
-
-def _fit_cdf(learner: Learner, tasks: Tasks) -> Array:
-    task, outcome, key = tasks.source, tasks.outcome, tasks.keys[0]
+def fit_outcome(
+    key: Key, plan: Plan, task: Task, sample: Sample, thresholds: Array
+) -> tuple[Array, Censored | None]:
+    """Every row's conditional CDFs, and for censored times what goes with them."""
+    if sample.event is not None:
+        return fit_censored(key, (plan.cdf, plan.censoring), task, sample, thresholds)
+    task = task.among(sample.arms.any(0), "outcome")
+    xp, outcome = namespace(task.weight), _outcome(sample, thresholds, task.weight)
     if outcome.cuts.size == 2:
         # A binary outcome is a classification problem, whatever the learner.
-        arms = [replace(task, weight=task.weight * (outcome.treatment == a)) for a in (0, 1)]
-        lows = [learner.probability(key, arm, outcome.rank == 0) for arm in arms]
-        return _close(jnp.stack(lows)[..., None].repeat(2, -1), outcome.cuts)
-    return _close(learner.cdf(key, task, outcome), outcome.cuts)
+        lows = [plan.cdf.probability(key, task.among(a), outcome.rank == 0) for a in sample.arms]
+        cdf = xp.stack(lows)[:, None].repeat(2, 1)
+    else:
+        cdf = plan.cdf.cdf(key, task, outcome)
+    # A threshold with no outcome above it has probability 1.
+    if xp is not np:
+        return xp.where(xp.isinf(outcome.cuts)[:, None], 1, cdf), None
+    cdf[:, np.isinf(outcome.cuts)] = 1
+    return cdf, None
 
 
-@compiled()
-def _odds_to_ratio(probability: Array, tasks: Tasks) -> Array:
-    task = tasks.pooled
-    weights = jax.vmap(task.training_weight)(jnp.arange(task.folds))
-    target = jnp.where(tasks.in_target, weights, 0).sum(1)
-    prior = (weights.sum(1) - target) / jnp.maximum(target, 0.5)
-    probability = probability.astype(prior.dtype)
-    return probability / jnp.maximum(1 - probability, 1e-7) * prior[task.fold]
+def _fit_propensity(key: Key, plan: Plan, task: Task, sample: Sample) -> Array:
+    task, treated = task.among(sample.in_source, "propensity"), sample.propensity
+    if treated is None:
+        treated = plan.propensity.probability(key, task, sample.treatment == 1).astype(float)
+    control = 1 - treated
+    if sample.several_arms:
+        rest = task.among(sample.treatment != 1), sample.treatment == 0
+        control = control * plan.propensity.probability(random.fold_in(key, 1), *rest)
+    return namespace(treated).stack([control, treated])
 
 
-def _fit_weights(
-    plan: Plan, tasks: Tasks, propensity: Any, has_target: bool
-) -> tuple[Array, Array]:
-    if propensity is None:
-        propensity = plan.propensity.probability(tasks.keys[1], tasks.source, tasks.treated)
-    if not has_target:
-        return propensity, jnp.ones_like(tasks.source.weight)
-    chance = plan.density_ratio.probability(tasks.keys[2], tasks.pooled, tasks.in_target)
-    return propensity, _odds_to_ratio(chance, tasks)
+def _fit_ratio(key: Key, plan: Plan, task: Task, sample: Sample) -> Array:
+    xp, in_target = namespace(task.weight), ~sample.in_source
+    if sample.departure is not None:
+        return tilt(sample.departure, sample.weight)
+    if not sample.has_target:
+        return xp.ones_like(task.weight)
+    task = replace(task, name="density ratio")
+    chance = plan.density_ratio.probability(key, task, in_target).astype(float)
+    weights = (task.training_weight(fold) for fold in range(task.folds))
+    prior = xp.stack([w @ ~in_target / xp.maximum(w @ in_target, 0.5) for w in weights])
+    return chance / xp.maximum(1 - chance, 1e-7) * prior[task.fold]
 
 
-def predict(
-    plan: Plan, tasks: Tasks, propensity: Any, has_target: bool
-) -> tuple[Array, Array, Array]:
-    """The CDF, propensity (unless given) and density ratio of every row, for one split."""
-    # These go first so that they compile while the CDF's larger program is traced.
-    weights = _fit_weights(plan, tasks, propensity, has_target)
-    return _fit_cdf(plan.cdf, tasks), *weights
+def fit_chances(keys: list[Key], plan: Plan, task: Task, sample: Sample) -> Chances:
+    response = None
+    if sample.observed is not None:
+        key, name = random.fold_in(keys[0], 2), "chance of an observed outcome"
+        arms = (task.among(sample.in_source & (sample.treatment == a), name) for a in (0, 1))
+        control, treated = (plan.censoring.probability(key, arm, sample.observed) for arm in arms)
+        response = np.where(sample.treatment == 1, treated, control).astype(float)
+    propensity = _fit_propensity(keys[0], plan, task, sample)
+    return Chances(propensity, _fit_ratio(keys[1], plan, task, sample), response)
+
+
+def split_keys(key: Key, repeat: int) -> list[Key]:
+    """For one split: the keys of the folds, the outcome, the propensity and the ratio."""
+    return random.split(random.fold_in(key, repeat), 4)
 
 
 def cross_fit(
-    key: Array, sample: Sample, thresholds: Any, plan: Plan, outermost: bool = False
+    key: Key,
+    sample: Sample,
+    thresholds: Array | Callable[[Chances], Array],
+    plan: Plan,
+    notes: list[str] | None = None,
 ) -> Nuisances:
     """Fit all nuisances `plan.repeats` times, each on its own split.
 
-    `outermost` marks the user's own fit, which is not traced and shows its progress.
+    Args:
+        thresholds: or a function that places them, given the first split's weights.
+        notes: for the user's own fit, which shows its progress: takes the learners' notes.
     """
+    runs = []
+    for repeat in (
+        range(plan.repeats) if notes is None else track(range(plan.repeats), "Cross-fitting")
+    ):
+        keys = split_keys(key, repeat)
+        task = replace(make_task(keys[0], sample, plan), notes=[] if notes is None else notes)
+        chances = fit_chances(keys[2:], plan, task, sample)
+        thresholds = thresholds(chances) if callable(thresholds) else thresholds
+        cdf, censored = fit_outcome(keys[1], plan, task, sample, thresholds)
+        runs.append((cdf, chances, censored))
 
-    def split(repeat: int) -> tuple[Array, Array, Array]:
-        tasks = make_tasks(key, repeat, sample, thresholds, plan.folds)
-        return predict(plan, tasks, sample.propensity, sample.has_target)
+    def interleave(*parts: Array) -> Array:
+        return namespace(parts).stack(parts, -1).reshape(*parts[0].shape[:-1], -1)
 
-    repeats, ahead = range(plan.repeats), outermost and plan.on_device
-    runs = [
-        pipelined(partial(split, 0)) if ahead and repeat == 0 else split(repeat)
-        for repeat in (track(repeats, "Cross-fitting") if outermost else repeats)
-    ]
-    cdf, propensity, ratio = runs[0]
-    if plan.repeats > 1:
-        cdf = jnp.stack([run[0] for run in runs], 2).reshape(2, -1, thresholds.size)
-        propensity, ratio = (jnp.stack([run[k] for run in runs], 1).ravel() for k in (1, 2))
-    cut = sample.n_source * plan.repeats
-    return Nuisances(
-        (cdf[:, :cut], cdf[:, cut:]) if sample.has_target else (cdf,), propensity, ratio
-    )
+    return Nuisances(thresholds, *(jax.tree.map(interleave, *runs) if runs[1:] else runs[0]))

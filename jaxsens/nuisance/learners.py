@@ -6,14 +6,14 @@ from dataclasses import asdict, dataclass
 from typing import Any, NoReturn
 
 from ..errors import InputError, check_choice, check_count
-from .adapter import Adapter
+from .adapter import Adapter, is_estimator
 from .cells import Cells
 from .crossfit import Plan
 from .folds import Learner
 from .linear import Linear
 from .mlp import MLP
 
-NUISANCES = ("cdf", "propensity", "density_ratio")
+NUISANCES = ("cdf", "propensity", "density_ratio", "censoring")
 _BUILT_IN: dict[str, Any] = {"mlp": MLP, "linear": Linear, "cells": Cells}
 
 
@@ -29,20 +29,19 @@ class Unsaved:
             "does not hold. Pass it again: jaxsens.load(path, learner=...)."
         )
 
-    probability = cdf = _refuse
+    probability = cdf = hazard = _refuse
 
 
 def _resolve(learner: Any) -> Learner:
     if isinstance(learner, str):
         check_choice("learner", learner, _BUILT_IN)
         return _BUILT_IN[learner]()
-    if isinstance(learner, MLP | Linear | Cells):
+    if isinstance(learner, MLP | Linear | Cells | Adapter):
         return learner
     nnx = sys.modules.get("flax.nnx")
     if nnx is not None and isinstance(learner, type) and issubclass(learner, nnx.Module):
         return MLP(network=learner)
-    predicts = hasattr(learner, "predict_proba") or hasattr(learner, "predict")
-    if hasattr(learner, "fit") and predicts and not isinstance(learner, type):
+    if is_estimator(learner):
         return Adapter(learner)
     raise InputError(
         f"Cannot use {learner!r:.80} as a learner. Give 'mlp', 'linear', 'cells', an estimator "
@@ -52,15 +51,22 @@ def _resolve(learner: Any) -> Learner:
 
 
 def make_plan(learner: Any, folds: int = 5, repeats: int = 1) -> Plan:
-    """One learner for all nuisances, or a mapping from their names; the rest get the MLP."""
+    """One learner for all nuisances, or a mapping from their names.
+
+    Those left out get the MLP, but censoring gets the propensity's learner.
+    """
     if isinstance(learner, Mapping):
         for name in learner:
             check_choice("Each key of learner", name, NUISANCES)
     chosen = learner if isinstance(learner, Mapping) else dict.fromkeys(NUISANCES, learner)
-    cdf, propensity, ratio = (_resolve(chosen.get(name, "mlp")) for name in NUISANCES)
-    least = 1 if cdf == propensity == ratio == Cells() else 2
-    counts = check_count("folds", folds, least, 100), check_count("repeats", repeats, 1, 100)
-    return Plan(cdf, propensity, ratio, *counts)
+    learners = {name: _resolve(chosen.get(name, "mlp")) for name in NUISANCES[:3]}
+    learners["censoring"] = _resolve(chosen.get("censoring", learners["propensity"]))
+    least = 1 if all(learner == Cells() for learner in learners.values()) else 2
+    folds, repeats = (
+        check_count("folds", folds, least, 100),
+        check_count("repeats", repeats, 1, 100),
+    )
+    return Plan(**learners, folds=folds, repeats=repeats, columns=())
 
 
 def uses_cells(plan: Plan) -> bool:

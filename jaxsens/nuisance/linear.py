@@ -1,75 +1,79 @@
-"""Penalised logistic models, and a location-scale CDF with empirical residuals."""
+"""Penalised logistic and hazard models, and a location-scale CDF with empirical residuals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ..runtime.compiling import compiled
+from ..runtime.arrays import Array, cummax, each, namespace, segment_sum, sigmoid
+from ..runtime.random import Key
 from .folds import Outcome, Task
-from .regression import logistic, mean, ridge, spread
+from .hazards import Spells, fit_hazards, proportional_risks
+from .regression import logistic, mean, ridge_with, spread
 
 _BINS = 1024
 
 
 def _position(residual: Array) -> Array:
     """Residuals on a table's axis: fine near zero, and wide enough for heavy tails."""
-    return jnp.minimum(
-        (1 + jnp.sign(residual) * (1 - 2 / (2 + jnp.abs(residual)))) * (_BINS / 2), _BINS - 1e-2
+    xp = namespace(residual)
+    return xp.minimum(
+        (1 + xp.sign(residual) * (1 - 2 / (2 + xp.abs(residual)))) * (_BINS / 2), _BINS - 1e-2
     )
 
 
 def residual_table(residual: Array, weight: Array) -> Array:
     """The empirical CDF of standardised residuals at the edges of a fixed table."""
-    mass = jax.ops.segment_sum(weight, _position(residual).astype(jnp.int32), _BINS)
-    total = jax.lax.cummax(jnp.cumsum(mass))
-    return jnp.append(jnp.zeros(1, total.dtype), total / jnp.maximum(total[-1], 1e-12))
+    xp = namespace(residual)
+    place = xp.where(weight > 0, _position(residual), 0).astype(xp.int32)
+    total = cummax(xp.cumsum(segment_sum(weight, place, _BINS)))
+    return xp.append(xp.zeros(1, total.dtype), total / xp.maximum(total[-1], 1e-12))
 
 
 class LocationScale(NamedTuple):
-    """One fold's fit: [n, arm] locations and scales, and each arm's residual CDF."""
+    """[n, arm] locations and scales of the residuals."""
 
     location: Array
     scale: Array
-    table: Array
 
 
-def fit_location_scale(x: Array, outcome: Outcome, weight: Array) -> LocationScale:
-    """Ridge regressions of each arm's outcome and of its spread."""
+def fit_location_scale(x: Array, outcome: Outcome, weight: Array) -> tuple[LocationScale, Array]:
+    """Ridge regressions of each arm's outcome and of its spread, and its residuals' table."""
+    xp = namespace(x)
 
     def one_arm(weight: Array) -> tuple[Array, Array, Array]:
-        location, spent = ridge(x, outcome.value, weight)
+        ridge = ridge_with(x, weight)
+        location, spent = ridge(outcome.value)
         residual = outcome.value - location
-        scale = spread(x, residual, weight) * (mean(jnp.abs(residual), weight) + 1e-6)
+        scale = spread(ridge, residual, weight) * (mean(xp.abs(residual), weight) + 1e-6)
         # New rows miss by more than the rows that were fitted.
-        rows = jnp.maximum(weight.sum(), 1)
-        optimism = jnp.sqrt((rows + spent) / jnp.maximum(rows - spent, rows / 4))
+        rows = xp.maximum(weight.sum(), 1)
+        optimism = xp.sqrt((rows + spent) / xp.maximum(rows - spent, rows / 4))
         return location, scale * optimism, residual_table(residual / scale, weight)
 
-    arms = jnp.where(outcome.treatment == jnp.arange(2)[:, None], weight, 0)
-    location, scale, table = jax.vmap(one_arm)(arms.astype(x.dtype))
-    return LocationScale(location.T, scale.T, table)
+    location, scale, table = each(one_arm, (outcome.treatment == xp.arange(2)[:, None]) * weight)
+    return LocationScale(location.T, scale.T), table
 
 
 def read_tables(tables: Array, which: Array, residual: Array) -> Array:
     """Interpolate table number `which` of a stack of tables at each residual."""
-    position = _position(residual)
-    index = position.astype(jnp.int32)
-    flat = index + which.astype(jnp.int32) * (_BINS + 1)
-    left, right = (
-        tables.ravel().at[flat + k].get(mode="clip", wrap_negative_indices=False) for k in (0, 1)
-    )
-    return jnp.minimum(left + (position - index) * (right - left), right)
+    xp, position = namespace(residual), _position(residual)
+    index = xp.floor(position)
+    flat = index.astype(xp.int32) + which.astype(xp.int32) * (_BINS + 1)
+    left, right = (xp.take(tables.ravel()[k:], flat, mode="clip") for k in (0, 1))
+    return xp.minimum(left + (position - index) * (right - left), right)
 
 
-def location_scale_cdf(task: Task, fits: LocationScale, cuts: Array) -> Array:
-    """Out-of-fold CDFs [2, n, Y] from the fits of all folds."""
-    location, scale = (task.own_fold(part).T[..., None] for part in fits[:2])
-    which = task.fold[:, None] * 2 + jnp.arange(2)[:, None, None]
-    return read_tables(fits.table, which, (cuts - location) / scale)
+def location_scale_cdf(
+    task: Task, fits: LocationScale, tables: Array, cuts: Array, rows: slice
+) -> Array:
+    """The CDFs [2, Y, rows] from out-of-fold fits, and the [fold, arm] tables."""
+    xp = namespace(cuts)
+    location, scale = (part[rows].T[:, None].copy() for part in fits)
+    which = task.fold[rows] * 2 + xp.arange(2)[:, None, None]
+    return read_tables(tables, which, (cuts[:, None] - location) / scale)
 
 
 @dataclass(frozen=True)
@@ -83,17 +87,24 @@ class Linear:
 
     basis: Callable[[Array], Array] | None = None
 
-    def _features(self, task: Task) -> Array:
-        return task.x if self.basis is None else self.basis(task.x).astype(jnp.float32)
+    def _featured(self, task: Task, label: Array) -> Task:
+        if self.basis is not None:
+            features = self.basis(jnp.asarray(task.x))
+            task = replace(task, x=namespace(task.x).asarray(features, np.float32))
+        return task.discounted(label)
 
-    @compiled("self")
-    def probability(self, key: Array, task: Task, label: Array) -> Array:
-        x = self._features(task)
-        odds = task.each_fold(key, lambda _, w: logistic(x, label, w.astype(x.dtype)))
-        return jax.nn.sigmoid(task.own_fold(odds))
+    def probability(self, key: Key, task: Task, label: Array) -> Array:
+        task = self._featured(task, label)
+        return sigmoid(task.each_fold(key, lambda _, w: (logistic(task.x, label, w), None))[0])
 
-    @compiled("self")
-    def cdf(self, key: Array, task: Task, outcome: Outcome) -> Array:
-        x = self._features(task)
-        fits = task.each_fold(key, lambda _, weight: fit_location_scale(x, outcome, weight))
-        return location_scale_cdf(task, fits, outcome.cuts)
+    def cdf(self, key: Key, task: Task, outcome: Outcome) -> Array:
+        task = self._featured(task, outcome.rank)
+        fits, tables = task.each_fold(key, lambda _, w: fit_location_scale(task.x, outcome, w))
+        return task.tabulate(
+            lambda rows: location_scale_cdf(task, fits, tables, outcome.cuts, rows),
+            outcome.cuts.size,
+        )
+
+    def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
+        task = self._featured(task, spells.stop)
+        return fit_hazards(key, task, spells, lambda _, w: proportional_risks(task.x, spells, w))

@@ -1,4 +1,4 @@
-"""One whole analysis, and what it says in plain words."""
+"""One whole analysis: its results, as tables and as JSON."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,65 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks.calibration import Calibration
-from ..checks.diagnostics import Diagnostics
+from ..api.fit import Fit
+from ..inference.study import Study
+from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
-from ..results.tables import Effects, Envelopes, Quantiles
-from ..results.text import number
+from ..results.tables import (
+    Arms,
+    Calibration,
+    Effects,
+    Envelopes,
+    Quantiles,
+    Result,
+    Shift,
+    Survival,
+)
+from .reading import read
+
+# The results that are printed, in order; each is a field of `Findings`.
+PRINTED = (
+    "qte",
+    "ate",
+    "means",
+    "risk",
+    "survival",
+    "quantiles",
+    "frontier",
+    "shift",
+    "calibration",
+)
+DETAILS = ("balance", "overlap", "cdf_calibration", "regularity", "columns", "left_out")
+_NOT_IN_JSON = ("frontier", "frontier_curves", "cdf", "curves", *DETAILS[:4])
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """One effect in the whole population and in each subgroup, by name."""
+
+    results: dict[str, Effects]
+    skipped: tuple[str, ...]
+
+    @property
+    def whole(self) -> Effects:
+        return self.results["all"]
+
+    def to_frame(self) -> pd.DataFrame:
+        parts = [
+            r.to_frame().assign(group=name, reliable=r.reliable) for name, r in self.results.items()
+        ]
+        frame = pd.concat(parts, ignore_index=True)
+        return frame[["group", *frame.columns.drop("group")]]
+
+    @property
+    def warnings(self) -> list[str]:
+        doubtful = [
+            (name, r) for name, r in self.results.items() if not r.reliable and self.whole.reliable
+        ]
+        return [
+            *self.skipped,
+            *(f"In the subgroup {name}: {r.warnings[0]}" for name, r in doubtful),
+        ]
 
 
 @dataclass(frozen=True)
@@ -19,23 +73,45 @@ class Findings:
 
     Attributes:
         settings: every option, of which the reading uses the names, `alpha` and `null`.
+        curves: the whole survival curves at (1, 1), for the report.
+        scope: whether the limits are joint, if other arms are compared too.
     """
 
     settings: dict[str, Any]
-    fit_warnings: tuple[str, ...]
+    study: Study
     qte: Effects
     diagnostics: Diagnostics | None = None
     ate: Effects | None = None
+    means: Arms | None = None
+    risk: Effects | None = None
+    survival: Survival | None = None
+    curves: Survival | None = None
     frontier: Frontier | None = None
     cdf: Envelopes | None = None
     quantiles: Quantiles | None = None
+    shift: Shift | None = None
     calibration: Calibration | None = None
+    subgroups: Subgroups | None = None
+    scope: str = ""
+
+    @property
+    def results(self) -> dict[str, Result]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Result)}
+
+    @property
+    def reliable(self) -> bool:
+        return all(result.reliable for result in self.results.values())
+
+    @property
+    def randomised(self) -> bool:
+        """Whether the design fixes the propensity, and so makes Γ 1."""
+        return self.study.sample.propensity is not None
 
     @property
     def warnings(self) -> list[str]:
-        results = self.diagnostics, self.qte, self.ate, self.frontier, self.calibration
+        results = self.diagnostics, *self.results.values(), self.subgroups
         notes = (note for result in results if result is not None for note in result.warnings)
-        return list(dict.fromkeys([*self.fit_warnings, *notes]))
+        return list(dict.fromkeys([*Fit(self.study).warnings, *notes]))
 
     @property
     def central_tau(self) -> float:
@@ -44,16 +120,17 @@ class Findings:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every frame, by the name of its file."""
-        names = ("qte", "ate", "frontier", "cdf", "quantiles", "calibration", "diagnostics")
-        tables = {n: getattr(self, n).to_frame() for n in names if getattr(self, n) is not None}
+        tables = {name: result.to_frame() for name, result in self.results.items()}
         if self.frontier is not None:
             tables.update(
                 breakdown=self.frontier.breakdown(), frontier_curves=self.frontier.curves()
             )
-        details = (
-            ("balance", "overlap", "cdf_calibration", "regularity") if self.diagnostics else ()
-        )
-        return tables | {name: getattr(self.diagnostics, name)() for name in details}
+        if self.subgroups is not None:
+            tables["subgroups"] = self.subgroups.to_frame()
+        details = {name: getattr(self.diagnostics, name)() for name in DETAILS if self.diagnostics}
+        return tables | {
+            name: frame for name, frame in details.items() if name != "left_out" or len(frame)
+        }
 
     def strict_json(self) -> dict[str, Any]:
         """The summary tables as lists of rows, with None for what is unbounded or undefined."""
@@ -61,72 +138,32 @@ class Findings:
         def cell(value: Any) -> Any:
             return None if isinstance(value, float) and not math.isfinite(value) else value
 
-        wanted = ("qte", "ate", "quantiles", "breakdown", "calibration", "diagnostics")
         return {
             name: [{k: cell(v) for k, v in row.items()} for row in frame.to_dict("records")]
             for name, frame in self.tables().items()
-            if name in wanted
-        } | {"warnings": self.warnings, "reading": self.reading()}
+            if name not in _NOT_IN_JSON
+        } | {
+            "reliable": self.reliable,
+            "unreliable": [name for name, result in self.results.items() if not result.reliable],
+            "warnings": self.warnings,
+            "reading": self.reading(),
+        }
 
     def reading(self) -> list[str]:
         """The finding, a sentence or two at a time."""
-        frame, level = self.qte.to_frame(), f"{100 * (1 - self.settings['alpha']):g}%"
-        breakdown = None if self.frontier is None else self.frontier.breakdown()
-        rows = frame[frame.tau == self.central_tau]
-        strength = rows.gamma * rows.lam
-        ends = dict.fromkeys([strength.idxmin(), strength.idxmax()])
-        lines = [self._effect(rows.loc[index], level) for index in ends]
-        if breakdown is not None:
-            lines += self._breakdown(breakdown.head(3).set_index("along"), level)
-        if self.calibration is not None:
-            table = self.calibration.to_frame()
-            top = table.loc[(table.gamma * table.lam).idxmax()]
-            lines.append(
-                f"For scale: leaving out {top.covariate}, the strongest of the covariates "
-                f"checked, would have needed Γ = {top.gamma:.2f} and Λ = {top.lam:.2f}."
-            )
-        return lines
-
-    def _effect(self, row: Any, level: str) -> str:
-        null, treatment, outcome = (self.settings[k] for k in ("null", "treatment", "outcome"))
-        subject = f"the effect of {treatment} on the {_quantile(row.tau)} of {outcome}"
-        verb = "do not rule" if row.ci_lower <= null <= row.ci_upper else "rule"
-        limits = (
-            f"The {level} limits, {number(row.ci_lower)} to {number(row.ci_upper)}, {verb} out "
-            f"an effect of {null:g}."
-        )
-        if row.gamma == row.lam == 1:
-            return (
-                f"With no hidden confounding and no outcome shift (Γ = Λ = 1), {subject} is "
-                f"estimated at {number(row.lower)}. {limits}"
-            )
-        return (
-            f"Allowing confounding up to Γ = {row.gamma:g} and outcome shift up to "
-            f"Λ = {row.lam:g}, {subject} lies between {number(row.lower)} and "
-            f"{number(row.upper)}. {limits}"
-        )
-
-    def _breakdown(self, rows: pd.DataFrame, level: str) -> list[str]:
-        tip, null = rows.loc["product"], self.settings["null"]
-        effect = "mean effect" if math.isnan(tip.tau) else f"effect on the {_quantile(tip.tau)}"
-        if tip.estimate == 1:
-            return [f"The {effect} is estimated at {null:g}, so there is no conclusion to break."]
-        found = f"No (Γ, Λ) on the grid brings the bounds on the {effect} to {null:g}."
-        if not math.isnan(tip.estimate):
-            confounding, shift = (
-                "needs more than the grid holds" if math.isnan(at) else f"needs {symbol} = {at:.2f}"
-                for symbol, at in (("Γ", rows.estimate["gamma"]), ("Λ", rows.estimate["lam"]))
-            )
-            found = (
-                f"The conclusion breaks when the bounds on the {effect} reach {null:g}. For that, "
-                f"confounding alone {confounding}, and outcome shift alone {shift}. The breakdown "
-                f"point with the least ΓΛ is Γ = {tip.gamma:.2f}, Λ = {tip.lam:.2f}."
-            )
-        sure = f"the conclusion holds on the grid while ΓΛ is below {tip.ci_lower:.2f}"
-        if tip.ci_lower == 1:
-            sure = "no amount of bias can be called safe"
-        return [found, f"Allowing for sampling error, at {level} confidence {sure}."]
+        return read(self.study, self.settings, self.results, self.central_tau) + [
+            self.scope
+        ] * bool(self.scope)
 
 
-def _quantile(tau: float) -> str:
-    return "median" if tau == 0.5 else f"{tau:g} quantile"
+def contrasts_json(contrasts: list[Findings], joint: bool) -> dict[str, Any]:
+    """For several arms against one control."""
+    named = [
+        dict(zip(("control", "treated"), f.study.labels.arms, strict=True)) | f.strict_json()
+        for f in contrasts
+    ]
+    return {
+        "contrasts": named,
+        "joint": bool(joint),
+        "reliable": all(f.reliable for f in contrasts),
+    }

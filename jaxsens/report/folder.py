@@ -1,64 +1,60 @@
-"""The tables, figures and HTML report that `analyze --out` writes."""
+"""The folder that `analyze --out` writes. It never replaces a file that it did not write."""
 
-import base64
+import hashlib
 import json
-import platform
+import re
 import tempfile
-from collections.abc import Callable
-from functools import partial
-from importlib.metadata import version
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-import jinja2
-
-from .. import __version__
 from ..errors import InputError
-from ..results.plots.effects import effects
-from ..results.plots.style import png
-from ..results.text import csv_text, number, printable
-from .findings import Findings
+from ..results.text import csv_text
+from .findings import DETAILS, PRINTED, Findings
 
 _MANIFEST = ".jaxsens-files.json"
+_TABLES = (
+    *PRINTED,
+    *DETAILS,
+    "diagnostics",
+    "cdf",
+    "curves",
+    "subgroups",
+    "breakdown",
+    "frontier_curves",
+)
+_FIGURES = r"qte(_by_gamma|_by_lam)?|frontier(_[\d.e-]+)?|cdf|survival|forest|overlap|propensity|cdf_calibration|balance"
+_OURS = re.compile(rf"({'|'.join(_TABLES)})\.csv|({_FIGURES})\.png|report\.html", re.IGNORECASE)
 
 
-def _figures(findings: Findings) -> dict[str, bytes]:
-    checks, frame = findings.diagnostics, findings.qte.to_frame()
-    assert checks is not None
-    plots: dict[str, Callable[..., Any]] = {"qte": partial(findings.qte.plot, x="tau")}
-    # One quantile level keeps these two readable.
-    central = frame[frame.tau == findings.central_tau]
-    for name in ("gamma", "lam"):
-        if frame[name].nunique() > 1:
-            plots[f"qte_by_{name}"] = partial(
-                effects, frame=central, outcome=findings.settings["outcome"], x=name
-            )
-    if findings.frontier is not None:
-        taus = findings.frontier.breakdown().tau.dropna().unique().tolist() or [None]
-        for k, tau in enumerate(taus):
-            name = f"frontier_{tau:g}" if k else "frontier"
-            plots[name] = partial(findings.frontier.plot, tau=tau, calibration=findings.calibration)
-    if findings.cdf is not None:
-        plots["cdf"] = findings.cdf.plot
-    kinds = ["overlap"] * (checks.overlap().score.nunique() > 1) + ["propensity", "cdf_calibration"]
-    for kind in kinds + ["balance"] * (not checks.balance().empty):
-        plots[kind] = partial(checks.plot, kind=kind)
-    return {name: png(draw) for name, draw in plots.items()}
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
 
 
-def _html(findings: Findings, figures: dict[str, bytes]) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxsens.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
+def _written_earlier(folder: Path) -> set[str]:
+    """An earlier run's files, except any that were changed since."""
+    try:
+        listed = json.loads((folder / _MANIFEST).read_text())
+        # Release 0.1 listed names alone.
+        digests = listed if isinstance(listed, dict) else dict.fromkeys(listed)
+        present = {name: folder / name for name in digests if name == Path(name).name}
+        return {
+            n
+            for n, path in present.items()
+            if path.is_file() and digests[n] in (None, _digest(path.read_bytes()))
+        }
+    except (OSError, ValueError, TypeError):
+        return set()
+
+
+def _refuse_foreign(folder: Path, names: Iterable[str]) -> None:
+    foreign = sorted(
+        {name for name in names if (folder / name).is_file()} - _written_earlier(folder)
     )
-    environment.filters.update(number=number, printable=printable)
-    versions = {"jaxsens": __version__, "Python": platform.python_version()}
-    versions |= {name: version(name) for name in ("jax", "flax", "optax", "numpy", "pandas")}
-    images = {name: base64.b64encode(data).decode() for name, data in figures.items()}
-    return environment.get_template("report.html.jinja").render(
-        findings=findings, tables=findings.tables(), images=images, versions=versions
-    )
+    if foreign:
+        raise InputError(
+            f"{folder} holds {', '.join(foreign[:5])}, which jaxsens did not write, or which was changed "
+            "since, and which the results could replace. Move it, or choose another folder."
+        )
 
 
 def check_folder(folder: Path) -> None:
@@ -70,6 +66,7 @@ def check_folder(folder: Path) -> None:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror}. Choose another folder."
         ) from None
+    _refuse_foreign(folder, (path.name for path in folder.glob("*") if _OURS.fullmatch(path.name)))
 
 
 def publish(folder: Path, files: dict[str, bytes]) -> None:
@@ -77,11 +74,11 @@ def publish(folder: Path, files: dict[str, bytes]) -> None:
 
     Files of an earlier run that this one lacks are removed, so results never mix.
     """
-    try:
-        earlier = {Path(name).name for name in json.loads((folder / _MANIFEST).read_text())}
-    except (OSError, ValueError, TypeError):
-        earlier = set()
-    files = files | {_MANIFEST: json.dumps(sorted(files)).encode()}
+    _refuse_foreign(folder, files)
+    earlier = _written_earlier(folder)
+    files = files | {
+        _MANIFEST: json.dumps({name: _digest(data) for name, data in files.items()}).encode()
+    }
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".draft") as scratch:
@@ -111,8 +108,12 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def write(findings: Findings, folder: Path) -> None:
-    figures = _figures(findings)
+def contents(findings: Findings) -> dict[str, bytes]:
+    """Every file, by its name."""
+    # Only a report needs matplotlib, which is slow to import.
+    from . import page
+
+    figures = page.figures(findings)
     files = {f"{name}.csv": csv_text(frame).encode() for name, frame in findings.tables().items()}
     files |= {f"{name}.png": data for name, data in figures.items()}
-    publish(folder, files | {"report.html": _html(findings, figures).encode()})
+    return files | {"report.html": page.html(findings, figures).encode()}

@@ -1,6 +1,6 @@
 """Results and progress in a terminal."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from ..results.text import number, printable
-from ..runtime.progress import tracking
+from ..results.text import UNRELIABLE, number, printable
+from ..runtime.progress import track, tracking
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ def say(text: str, style: str = "", stderr: bool = False) -> None:
     out.print(printable(text), style=style, soft_wrap=not out.is_terminal)
 
 
-def show_table(title: str, frame: "pd.DataFrame") -> None:
+def show_table(title: str, frame: "pd.DataFrame", reliable: bool = True) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for name in frame:
         table.add_column(
@@ -42,25 +42,30 @@ def show_table(title: str, frame: "pd.DataFrame") -> None:
     for row in frame.itertuples(index=False):
         table.add_row(*map(number, row))
     say(title, "bold")
+    if not reliable:
+        say(UNRELIABLE, "bold red")
     console().print(table)
 
 
 def show(findings: "Findings") -> None:
-    """Warnings, then the tables, then the reading."""
+    """How the columns were read, the warnings, the tables, then the reading."""
+    from .findings import PRINTED
+
+    if findings.diagnostics is not None:
+        show_table("How the columns were read", findings.diagnostics.columns())
     for note in findings.warnings:
         say(f"Warning: {note}", "yellow")
     console().print()
-    for result in (
-        findings.qte,
-        findings.ate,
-        findings.quantiles,
-        findings.frontier,
-        findings.calibration,
-    ):
-        if result is not None:
-            show_table(result._title, result._shown())
+    for result in (findings.results[name] for name in PRINTED if name in findings.results):
+        show_table(result._title, result._shown(), result.reliable)
+    if findings.subgroups is not None:
+        show_table(f"By subgroup: {findings.subgroups.whole._title}", findings.subgroups.to_frame())
     for line in findings.reading():
         say(line)
+
+
+def run_steps(steps: dict[str, Callable[[], Any]]) -> dict[str, Any]:
+    return {name: step() for name in steps for step in track([steps[name]], f"Computing {name}")}
 
 
 @contextmanager

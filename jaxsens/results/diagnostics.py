@@ -34,6 +34,14 @@ class Diagnostics(Result):
         """At each quantile bound: the atom there, and the rows near an envelope's switch."""
         return self._tables["regularity"].copy()
 
+    def columns(self) -> pd.DataFrame:
+        """How each column of each table was read."""
+        return self._tables["columns"].copy()
+
+    def left_out(self) -> pd.DataFrame:
+        """After `trim` or `subgroup`: covariate means among those kept and those left out."""
+        return self._tables["left_out"].copy()
+
     def plot(self, ax: "Axes | None" = None, kind: str = "overlap") -> "Axes":
         """Draw "overlap", "propensity", "balance" or "cdf_calibration".
 

@@ -11,7 +11,7 @@ from .tables import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .tables import Calibration
+    from .tables import Calibration, Shift
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,17 +20,20 @@ class Frontier(Result):
 
     `to_frame()` has a row for each (τ, Γ, Λ): the hull, κ with its joint band, and three
     monotone regions. `broken` is the estimate; at the stated confidence the true region
-    holds `inner` and lies within `outer`. For the mean effect, τ is NaN.
+    holds `inner` and lies within `outer`. For a mean or a risk, τ is NaN.
     """
 
     _breakdown: pd.DataFrame
     _curves: pd.DataFrame
+    _effect: str
+    _null: float
 
     def breakdown(self) -> pd.DataFrame:
         """The least bias that breaks the conclusion, with its lower confidence limit.
 
         `along` is "gamma" (at Λ = 1), "lam" (at Γ = 1) or "product" (the tipping point,
-        the least ΓΛ). The estimate is NaN if nothing on the grid breaks it.
+        the least ΓΛ). They do not depend on the grid. The estimate is NaN if no bias
+        up to 1000 breaks it.
         """
         return self._breakdown.copy()
 
@@ -46,15 +49,16 @@ class Frontier(Result):
         ax: "Axes | None" = None,
         tau: float | None = None,
         calibration: "Calibration | None" = None,
+        shift: "Shift | None" = None,
     ) -> "Axes":
-        """Draw the regions for `tau` (by default the first), and any covariate benchmarks."""
-        from .plots import effects as plots
+        """Draw the regions for `tau` (by default the first), with any benchmarks and least Λ."""
+        from .plots import plane
 
         taus = self._frame.tau.unique()
         if tau is not None and tau not in taus:
             raise InputError(f"This frontier has no tau = {tau}; it has {taus.tolist()}.")
         parts = self._frame, self._curves, self._breakdown
         frame, curves, breakdown = (p[p.tau.isin([taus[0] if tau is None else tau])] for p in parts)
-        return plots.frontier(
-            ax, frame, curves, breakdown, None if calibration is None else calibration.to_frame()
-        )
+        marks = (None if result is None else result.to_frame() for result in (calibration, shift))
+        drawn = plane.Regions(frame, curves, breakdown, self._effect, self.reliable)
+        return self._marked(plane.frontier(ax, drawn, *marks))

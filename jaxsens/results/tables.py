@@ -1,11 +1,11 @@
-"""The results of `Fit.qte`, `.ate`, `.quantiles` and `.cdf`."""
+"""The results that are one table."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .text import printable, table_text
+from .text import UNRELIABLE, printable, table_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,12 +13,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A table that cannot change, and prints with its title and warnings."""
+    """A table that cannot change, and prints with its title and warnings.
+
+    Attributes:
+        reliable: whether the data support its limits; if not, `warnings` gives the reasons.
+    """
 
     _frame: pd.DataFrame
     _title: str
     _outcome: str
     warnings: tuple[str, ...]
+    reliable: bool
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, as a new tidy frame."""
@@ -27,22 +32,45 @@ class Result:
     def _shown(self) -> pd.DataFrame:
         return self._frame
 
+    def _marked(self, ax: "Axes") -> "Axes":
+        from .plots.style import mark_unreliable
+
+        return ax if self.reliable else mark_unreliable(ax)
+
     def __repr__(self) -> str:
         notes = [f"Warning: {printable(warning)}" for warning in self.warnings]
-        return "\n".join([printable(self._title), table_text(self._shown()), *notes])
+        head = [printable(self._title), *[UNRELIABLE] * (not self.reliable)]
+        return "\n".join([*head, table_text(self._shown()), *notes])
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Effects(Result):
-    """Bounds on quantile effects or on the mean effect, with confidence limits."""
+    """Bounds on quantile effects, the mean effect or a risk's, with confidence limits."""
+
+    _effect: str = "quantile effect"
+
+    @property
+    def _no_effect(self) -> float:
+        return float(self._effect.endswith("ratio"))
 
     def plot(self, ax: "Axes | None" = None, x: str | None = None) -> "Axes":
         """Draw the bounds and limits against `x`: "tau", "gamma" or "lam".
 
         By default it is the one with the most values.
         """
-        from .plots import effects as plots
+        from .plots import effects
 
-        return plots.effects(ax, self._frame, self._outcome, x)
+        return self._marked(effects.effects(ax, self._frame, self._outcome, x, self._effect))
+
+
+class Arms(Result):
+    """Bounds on each arm's mean, with confidence limits."""
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each arm's bounds and limits against Γ, or Λ if it has more values."""
+        from .plots import effects
+
+        return self._marked(effects.means(ax, self._frame, self._outcome))
 
 
 class Quantiles(Result):
@@ -50,9 +78,9 @@ class Quantiles(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each arm's bounds and outer limits over τ."""
-        from .plots import effects as plots
+        from .plots import effects
 
-        return plots.quantiles(ax, self._frame, self._outcome)
+        return self._marked(effects.quantiles(ax, self._frame, self._outcome))
 
 
 class Envelopes(Result):
@@ -60,9 +88,26 @@ class Envelopes(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the envelopes and bands."""
-        from .plots import effects as plots
+        from .plots import effects
 
-        return plots.envelopes(ax, self._frame, self._outcome)
+        return self._marked(effects.envelopes(ax, self._frame, self._outcome))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survival(Result):
+    """Bounds on each arm's survival in the target, with a band outside them."""
+
+    _at_risk: pd.DataFrame
+
+    def at_risk(self) -> pd.DataFrame:
+        """How many of the study were at risk in each arm, at a few round times."""
+        return self._at_risk.copy()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the curves as steps, with the numbers at risk below."""
+        from .plots import effects
+
+        return self._marked(effects.survival(ax, self._frame, self._outcome, self._at_risk))
 
 
 class Calibration(Result):
@@ -70,6 +115,16 @@ class Calibration(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the benchmarks in the (Γ, Λ) plane; `Frontier.plot` can show them too."""
-        from .plots import effects as plots
+        from .plots import plane
 
-        return plots.benchmarks(ax, self._frame)
+        return self._marked(plane.benchmarks(ax, self._frame))
+
+
+class Shift(Result):
+    """At each Γ, the least Λ that agrees with the target's untreated outcomes, and its limit."""
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw it in the (Γ, Λ) plane; `Frontier.plot` can show it too."""
+        from .plots import plane
+
+        return self._marked(plane.shift(ax, self._frame))

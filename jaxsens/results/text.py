@@ -7,6 +7,7 @@ import pandas as pd
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+UNRELIABLE = "NOT RELIABLE: these limits may miss the truth. The warnings say why."
 
 
 def printable(text: Any) -> str:

@@ -1,93 +1,101 @@
-"""The command line's cache of programs. The library never turns it on.
+"""Compiled programs on disk, shared by Python sessions and the command line.
 
-JAX's own cache skips compiling, but only after tracing, which takes as long. So the traced
-programs are kept beside it.
+An entry is machine code, so the folder must be the user's alone.
 """
 
 import hashlib
-import inspect
 import os
-import pickle
-from collections.abc import Callable
+import warnings
 from contextlib import suppress
-from functools import cache, wraps
-from importlib.metadata import version
-from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from .files import replacing
 
-_folder: Path | None = None
+_MEGABYTES = 256
+_DIGEST = hashlib.sha256().digest_size
+_ENDING = ".program"
 
 
-def turn_on() -> None:
-    """Keep programs between runs. Call it before JAX is imported."""
-    global _folder
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        from platformdirs import user_cache_path
+def _chosen() -> str:
+    if "JAXSENS_CACHE_DIR" in os.environ:
+        return os.environ["JAXSENS_CACHE_DIR"]
+    jaxs = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if jaxs is not None and "://" not in jaxs:
+        return jaxs and os.path.join(jaxs, "jaxsens")
+    from platformdirs import user_cache_path
 
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(user_cache_path("jaxsens"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    root = os.environ["JAX_COMPILATION_CACHE_DIR"]
-    if not root or "://" in root:
-        return
+    return str(user_cache_path("jaxsens") / "programs")
+
+
+def _private(status: os.stat_result) -> bool:
+    # Windows has neither field, and keeps each user's cache folder private itself.
+    return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def folder() -> Path | None:
+    """The cache's folder; None if it is off, cannot be made, or is open to others."""
+    name = _chosen()
+    if not name:
+        return None
+    path = Path(name).expanduser()
     try:
-        # Cached programs are code, so no one else may write them.
-        for folder in (Path(root), Path(root, "traced")):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _private(path.stat()):
+            return path
     except OSError:
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = root if os.path.isdir(root) else ""
-    else:
-        _folder = folder
+        return None
+    warnings.warn(
+        f"Not keeping compiled programs in {path}: someone else owns it or can write to it. "
+        "Run chmod 700 on it, or set JAXSENS_CACHE_DIR to a folder of your own.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return None
 
 
-@cache
-def _code_stamp() -> str:
-    """Changes whenever the code that would be traced does."""
-    digest = hashlib.sha256()
-    for package in ("jaxsens", "jaxsens_kernels"):
-        for path in sorted(Path(str(files(package))).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return repr((digest.hexdigest(), *map(version, ("jax", "jaxlib", "flax", "optax", "numpy"))))
+def _path(about: str) -> Path | None:
+    root = folder()
+    return root and root / (hashlib.sha256(about.encode()).hexdigest() + _ENDING)
 
 
-def remembered(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
-    """`function`, for use under jit; with the cache on, it is traced once for all runs."""
+def read(about: str) -> bytes | None:
+    """The entry, unless it is absent or damaged; writing it again then heals it."""
+    path = _path(about)
+    if path is None:
+        return None
+    try:
+        with path.open("rb") as file:
+            # The folder could have been swapped since it was checked; an open file cannot.
+            if not _private(os.fstat(file.fileno())):
+                return None
+            digest, data = file.read(_DIGEST), file.read()
+    except OSError:
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return data if hashlib.sha256(data).digest() == digest else None
 
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        import jax
 
-        if _folder is None:
-            return function(*args, **kwargs)
-        given = inspect.signature(function).bind(*args, **kwargs).arguments
-        fixed = {name: given.pop(name) for name in static if name in given}
-        leaves, structure = jax.tree.flatten(given)
-        about = repr((function.__module__, function.__qualname__, fixed, structure))
-        # An address says nothing about the object that the next run will have there.
-        if " at 0x" in about:
-            return function(*args, **kwargs)
-        settings = jax.default_backend(), sorted(jax.config.values.items())
-        about += repr((_code_stamp(), settings, [jax.typeof(leaf) for leaf in leaves]))
-        path = _folder / hashlib.sha256(about.encode()).hexdigest()
-        try:
-            program, result = pickle.loads(path.read_bytes())
-            exported = jax.export.deserialize(program)
-        except Exception:  # Absent or damaged: either way, trace it again.
-            results = []
+def _capacity() -> float:
+    text = os.environ.get("JAXSENS_CACHE_MB", str(_MEGABYTES))
+    try:
+        return float(text) * 1e6
+    except ValueError:
+        raise InputError(f"JAXSENS_CACHE_MB must be a number; got {text!r}.") from None
 
-            @wraps(function)
-            def flat(*leaves: Any) -> list[Any]:
-                value = function(**fixed, **jax.tree.unflatten(structure, leaves))
-                results.append(jax.tree.structure(value))
-                return jax.tree.leaves(value)
 
-            program = jax.export.export(jax.jit(flat))(*leaves).serialize()
-            exported, result = jax.export.deserialize(program), results[0]
-            with suppress(InputError), replacing(path) as file:
-                pickle.dump((program, result), file)
-        return jax.tree.unflatten(result, exported.call(*leaves))
-
-    return call
+def write(about: str, data: bytes) -> None:
+    """Add an entry, and drop those longest unused once the folder is past its cap."""
+    path, room = _path(about), _capacity()
+    if path is None:
+        return
+    # A full disk, or another process that prunes too, must not stop an analysis.
+    with suppress(InputError, OSError):
+        with replacing(path, mode=0o600) as file:
+            file.write(hashlib.sha256(data).digest() + data)
+        entries = {entry: entry.stat() for entry in path.parent.glob("*" + _ENDING)}
+        for entry in sorted(entries, key=lambda entry: -entries[entry].st_mtime_ns):
+            room -= entries[entry].st_size
+            if room < 0:
+                entry.unlink()

@@ -9,8 +9,8 @@ import numpy as np
 from .. import errors
 from ..data.arrays import check_thresholds
 from ..errors import InputError, check_choice, check_count
-from ..estimands.question import BANDS, METHODS, make_query
-from ..inference.process import ESTIMATORS
+from ..estimands.question import BANDS, METHODS, Question
+from ..inference.weights import ESTIMATORS
 from ..nuisance.crossfit import Plan
 from ..nuisance.learners import make_plan, uses_cells
 from ..runtime import limits
@@ -83,6 +83,7 @@ class Method:
 
     Args:
         assume: a (Γ, Λ) to use whatever the sweep's pair is; (1, 1) gives a point estimator.
+        balance: by default True, except in a folder that release 0.1 began without it.
     """
 
     name: str = "default"
@@ -94,6 +95,7 @@ class Method:
     subsample_size: int | float | None = None
     estimator: str = "one_step"
     assume: tuple[float, float] | None = None
+    balance: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("band", self.band, BANDS)
@@ -126,6 +128,7 @@ class Sweep:
         pairs: (Γ, Λ) pairs.
         frontier: increasing Γ and Λ grids from 1, to score the median's frontier too.
         diagnostics: also compare the fitted nuisances with the true ones.
+        precision: "float32" halves the memory, and suits GPUs with slow float64.
     """
 
     design: Design
@@ -138,6 +141,7 @@ class Sweep:
     seed: int = 0
     frontier: tuple[Any, Any] | None = None
     diagnostics: bool = False
+    precision: str = "float64"
 
     def __post_init__(self) -> None:
         if np.ndim(self.sizes) != 2 or np.shape(self.sizes)[1] != 2:
@@ -149,7 +153,8 @@ class Sweep:
         )
         object.__setattr__(self, "sizes", tuple(dict.fromkeys(sizes)))
         _check_pairs("pairs", self.pairs)
-        make_query(self.taus, 1, 1, self.design.thresholds.size, self.alpha)
+        Question(alpha=self.alpha).query(self.taus, self.design.thresholds.size)
+        check_choice("precision", self.precision, ("float64", "float32"))
         check_count("replications", self.replications, 1, 10**7)
         errors.check_seed(self.seed)
         if len({method.name for method in self.methods}) != len(self.methods) or not self.methods:
@@ -165,7 +170,7 @@ class Sweep:
                 )
         if self.frontier is not None:
             gammas, lams = self.frontier
-            grids = make_query(0.5, gammas, lams, self.design.thresholds.size)[1:3]
+            grids = Question(gamma=gammas, lam=lams).query(0.5, self.design.thresholds.size, 0)[1:3]
             if any(axis.size < 2 or axis[0] != 1 or (np.diff(axis) <= 0).any() for axis in grids):
                 raise InputError("Both frontier grids must start at 1 and increase.")
             object.__setattr__(self, "frontier", grids)

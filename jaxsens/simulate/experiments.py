@@ -28,11 +28,11 @@ def _rich_basis(x: Array) -> Array:
 
 
 def _regular() -> Sweep:
-    method = partial(Method, learner="cells", draws=149)
+    method = partial(Method, learner="cells", draws=149, balance=False)
     methods = (
         method("paper", band="uniform"),
         method("paper-unsplit", band="uniform", folds=1),
-        method("default"),
+        method("default", balance=None),
     )
     pairs = (1.15, 1.10), (1.60, 1.40), (2.20, 1.80)
     return Sweep(
@@ -49,13 +49,13 @@ def _regular() -> Sweep:
 def _highdim() -> Sweep:
     coarse, rich = Linear(_coarse_basis), Linear(_rich_basis)
     learner: dict[str, Any] = {"cdf": coarse, "propensity": coarse, "density_ratio": rich}
-    method = partial(Method, learner=learner, band="uniform", draws=99)
+    method = partial(Method, learner=learner, band="uniform", draws=99, balance=False)
     methods = (
         method("dml"),
         method("plug-in", estimator="plug_in"),
         method("no-propensity", estimator="no_propensity"),
         method("point", assume=(1.0, 1.0)),
-        method("default", band="studentized"),
+        method("default", band="studentized", balance=None),
     )
     sizes, taus = _sizes(600, 1200, 2400), (0.2, 0.35, 0.5, 0.65, 0.8)
     return Sweep(
@@ -64,13 +64,13 @@ def _highdim() -> Sweep:
 
 
 def _nonregular() -> Sweep:
-    method = partial(Method, learner="cells", folds=1, band="uniform", draws=149)
+    method = partial(Method, learner="cells", folds=1, band="uniform", draws=149, balance=False)
     methods = (
         method("subsample-0.6", method="subsample", subsample_size=0.6),
         method("subsample-0.7", method="subsample", subsample_size=0.7),
         method("bootstrap", method="bootstrap"),
         method("wald", band="wald"),
-        method("default", band="studentized", folds=5),
+        method("default", band="studentized", folds=5, balance=None),
     )
     sizes, grid = _sizes(500, 1000, 2000), (np.linspace(1, 3, 31), np.linspace(1, 2.5, 31))
     return Sweep(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsens_kernels import Target, plug_in
 
-from ..runtime.random import make_key
+from ..runtime.random import device_key
 from .design import Design, Sweep
 
 _POPULATION = 50_000
@@ -38,7 +38,7 @@ def _population(design: Design) -> tuple[np.ndarray, np.ndarray]:
         x, weight = map(np.asarray, design.population)
         return x, weight / weight.sum()
     draw = jax.jit(lambda key: design.sample(key, 10, _POPULATION).target_x)
-    return np.asarray(draw(make_key(0, 2))), np.full(_POPULATION, 1 / _POPULATION)
+    return np.asarray(draw(device_key(0, 2))), np.full(_POPULATION, 1 / _POPULATION)
 
 
 def _hull(curves: np.ndarray, points: np.ndarray, taus: Any) -> np.ndarray:
@@ -50,7 +50,7 @@ def _hull(curves: np.ndarray, points: np.ndarray, taus: Any) -> np.ndarray:
 
 
 def oracle(sweep: Sweep) -> Oracle:
-    """Call it within a float64 scope."""
+    """Call it within the sweep's precision."""
     design, cuts = sweep.design, sweep.design.thresholds
     points = np.union1d(np.linspace(cuts[0], cuts[-1], design.oracle_points), cuts)
     x, weight = _population(design)

@@ -14,21 +14,15 @@ from jaxsens_kernels.score import Rows
 from ..data.sample import Sample
 from ..data.thresholds import make_grid
 from ..errors import InputError
-from ..inference import intervals as effects
-from ..inference import uniform
-from ..inference.draws import Draws, Scheme, critical_values, subsample_units
-from ..inference.process import (
-    ESTIMATORS,
-    Estimate,
-    Process,
-    Query,
-    Weighting,
-    effect_range,
-    estimate,
-    hull,
-    make_process,
-)
-from ..nuisance.crossfit import MAX_RATIO, MIN_PROPENSITY, Nuisances, Plan, cross_fit
+from ..inference import edge, studentized, uniform, wald
+from ..inference.balance import default_basis
+from ..inference.critical import critical_values
+from ..inference.curves import Estimate, Interval, Query, estimate
+from ..inference.draws import Draws, Refits
+from ..inference.process import Process, Recipe, make_process
+from ..inference.resample import Scheme, subsample_units
+from ..inference.weights import MAX_RATIO, MIN_PROPENSITY, Weighting, arm_floors
+from ..nuisance.crossfit import Chances, Nuisances, Plan, cross_fit
 from . import tables
 from .design import Data, Method, Sweep
 from .oracle import Oracle
@@ -53,24 +47,31 @@ def _sample(data: Data, size: tuple[int, int], cells: int | None) -> Sample:
         )
     x = jnp.concatenate([x, target_x])
     cell = x[:, 0].astype(jnp.int32) if cells else jnp.zeros(n1 + n0, jnp.int32)
-    padded = jnp.pad(treatment.astype(jnp.int32), (0, n0)), jnp.pad(outcome.astype(float), (0, n0))
-    weight = np.r_[np.full(n1, 1 / n1), np.full(n0, 1 / n0)]
-    unit = np.r_[np.arange(n1), np.arange(n0)].astype(np.int32)
-    return Sample(x.astype(jnp.float32), cell, *padded, weight, unit, None, n1, size, cells or 1)
+    return Sample(
+        x=x.astype(jnp.float32),
+        cell=cell,
+        treatment=jnp.pad(treatment.astype(jnp.int32), (0, n0)),
+        outcome=jnp.pad(outcome.astype(float), (0, n0)),
+        weight=jnp.asarray(np.r_[np.full(n1, 1 / n1), np.full(n0, 1 / n0)]),
+        unit=jnp.asarray(np.r_[np.arange(n1), np.arange(n0)], jnp.int32),
+        n_source=n1,
+        units=size,
+        cells=cells or 1,
+    )
 
 
 class _Run(NamedTuple):
     """One method on one replication.
 
     Attributes:
-        summed: the process again, as a table of cells where that gives the same estimate.
+        summed: the rows as a table of cells, where that gives the same estimate.
         tables: the resamples, where they too are tables; `scale` goes with them.
     """
 
     method: Method
     draws: Draws
     process: Process
-    summed: Process
+    summed: Rows | None = None
     tables: Rows | None = None
     scale: float = 0.0
 
@@ -85,7 +86,11 @@ class Replication:
         self.sample = _sample(self.data, size, sweep.design.cells)
         cuts, n = jnp.asarray(sweep.design.thresholds), size[0]
         self.grid = make_grid(
-            cuts, self.sample.outcome[:n], self.sample.weight[:n], cuts[np.array([0, -1])]
+            cuts,
+            self.sample.outcome[:n],
+            self.sample.weight[:n],
+            self.sample.arms[:, :n],
+            cuts[np.array([0, -1])],
         )
         self.nuisances = cache(self._fit)
 
@@ -93,14 +98,11 @@ class Replication:
         return cross_fit(self.fit_key, self.sample, self.grid.thresholds, plan)
 
     def _query(self, pair: Array) -> Query:
-        return Query(
-            jnp.asarray(self.sweep.taus, float), pair[:1], pair[1:], jnp.asarray(self.sweep.alpha)
-        )
+        return Query(np.asarray(self.sweep.taus, float), pair[:1], pair[1:], self.sweep.alpha)
 
     def _frontier_query(self) -> Query:
         assert self.sweep.frontier is not None
-        gammas, lams = map(jnp.asarray, self.sweep.frontier)
-        return Query(jnp.full(1, 0.5), gammas, lams, jnp.asarray(self.sweep.alpha))
+        return Query(np.full(1, 0.5), *self.sweep.frontier, self.sweep.alpha)
 
     def _usable(self) -> Array:
         """Whether the draw is finite, within the declared support and cells, and has both arms."""
@@ -110,25 +112,41 @@ class Replication:
         known = (sample.cell.min() >= 0) & (sample.cell.max() < sample.cells)
         return inside & known & jnp.isfinite(sample.x).all() & (arm.min() == 0) & (arm.max() == 1)
 
-    def _start(self, method: Method, shortcut: bool) -> _Run:
-        scheme = None if method.method == "multiplier" else Scheme()
-        if method.method == "subsample":
-            units = subsample_units(self.sample.units, method.subsample_size)
-            scheme = Scheme(units, units)
-        plan = method._plan()
-        weighting = Weighting(MIN_PROPENSITY, MAX_RATIO, ESTIMATORS[method.estimator])
-        draws = Draws(
-            self.draw_key, method.draws, scheme, plan, (self.sample, self.grid, weighting)
+    def _recipe(self, method: Method) -> Recipe:
+        if method.balance is False:
+            paper = Weighting(floors=(MIN_PROPENSITY, MIN_PROPENSITY), max_ratio=MAX_RATIO)
+            return Recipe(self.grid, paper, None, method.estimator)
+        floors = arm_floors(self.sample, MIN_PROPENSITY)
+        basis = default_basis(self.sample.x.shape[1], self.sample.n_source // 2)
+        return Recipe(
+            self.grid,
+            Weighting(floors=floors, max_ratio=MAX_RATIO, balance=True),
+            basis,
+            method.estimator,
         )
-        process = make_process(self.sample, self.nuisances(plan), self.grid, weighting)
-        if not shortcut or plan.folds > 1:
-            return _Run(method, draws, process, process)
+
+    def _start(self, method: Method, shortcut: bool) -> _Run:
+        plan, recipe, refits = method._plan(), self._recipe(method), None
+        if method.method != "multiplier":
+            units = (
+                subsample_units(self.sample.units, method.subsample_size)
+                if method.method == "subsample"
+                else ()
+            )
+            refits = Refits(Scheme(units), self.sample, plan, recipe)
+        run = _Run(
+            method,
+            Draws(self.draw_key, method.draws, refits),
+            make_process(self.sample, self.nuisances(plan), recipe),
+        )
+        if not shortcut or plan.folds > 1 or recipe.weighting.balance:
+            return run
         slots = tables.row_slots(self.sample, self.grid)
-        run = _Run(method, draws, process, process._replace(samples=(self._tabulate(slots),)))
-        if scheme is None or method.band != "uniform":
+        run = run._replace(summed=self._tabulate(slots))
+        if refits is None or method.band != "uniform":
             return run
         return run._replace(
-            tables=self._resampled_tables(draws, slots), scale=scheme.scale(self.sample)
+            tables=self._resampled_tables(run.draws, slots), scale=refits.scheme.scale(self.sample)
         )
 
     def _pair_scores(self, run: _Run, inputs: tuple[Array, Array, Array]) -> Scores:
@@ -136,40 +154,43 @@ class Replication:
         if method.assume is not None:
             pair, curves = jnp.asarray(method.assume, float), self.truth.cdf[:, None]
         query = self._query(pair)
-        fitted = estimate(run.summed, query, False)
-        arguments = run.process, fitted, query
-        scores = {"process_error": jnp.abs(fitted.curves[..., 0] - curves).max()}
+        fitted = estimate(run.process, query, summed=run.summed)
+        arguments = run.draws, run.process, fitted
+        scores = {"process_error": jnp.abs(fitted.curves[:, :, 0] - curves).max()}
         if method.band == "uniform":
             if run.tables is None:
-                largest = uniform.draw(run.draws, *arguments, False)
+                width = uniform.half_width(*arguments, query, False)
             else:
-                again = jax.vmap(tables.curves, (0, None, None))(run.tables, *query.pairs())
-                largest = run.scale * jnp.abs(again - fitted.curves[..., 0]).max((1, 2, 3))[None]
-            width = critical_values(largest, query.alpha, False)
-            limits = effect_range(*uniform.quantile_limits(*arguments, width))
-            interval = effects.around(hull(fitted), limits)
+                again = jax.vmap(tables.curves, (0, None, None))(run.tables, *query.pairs)
+                largest = run.scale * jnp.abs(again - fitted.curves[:, :, 0]).max((1, 2, 3))
+                width = critical_values(largest[None], query.alpha)
+            interval = uniform.effects(run.process, fitted, width)
             scores.update(cdf_coverage=scores["process_error"] <= width[0], cdf_width=2 * width[0])
         else:
-            interval = effects.qte(run.draws, *arguments, effects.Options(method.band))
+            interval = (wald if method.band == "wald" else studentized).effects(
+                *arguments, query.alpha, False
+            )
         if self.sweep.diagnostics and method.assume is None:
-            scores.update(self._pair_diagnostics(*arguments))
-        flat = effects.Interval(*(part[..., 0] for part in interval))
-        return scores | effect_scores(flat, true_hull, self.truth.effect)
+            scores.update(self._pair_diagnostics(run.process, fitted, query))
+        return scores | effect_scores(
+            Interval(*(part[:, 0] for part in interval)), true_hull, self.truth.effect
+        )
 
     def _frontier_scores(self, run: _Run) -> Scores:
         query = self._frontier_query()
-        if run.tables is None:
-            fitted, options = estimate(run.summed, query, False), effects.Options(run.method.band)
-            _, kappa, low, high, _ = effects.qte_margins(
-                run.draws, run.process, fitted, query, options
+        if run.tables is None or run.summed is None:
+            margins = (
+                edge.uniform_margins if run.method.band == "uniform" else edge.studentized_margins
+            )
+            _, kappa, low, high, _ = margins(
+                run.draws, run.process, estimate(run.process, query, summed=run.summed), query
             )
         else:
-            kappa = tables.kappa(run.summed.samples[0], self.grid, query)
+            kappa = tables.kappa(run.summed, self.grid, query)
             again = jax.lax.map(lambda rows: tables.kappa(rows, self.grid, query), run.tables)
-            largest = run.scale * jnp.abs(again - kappa).max(1)
-            width = critical_values(largest[None], query.alpha, True)
+            width = critical_values(run.scale * jnp.abs(again - kappa).max(1)[None], query.alpha)
             low, high = kappa - width, kappa + width
-        return frontier_scores(kappa, low, high, self.truth.kappa, query.gammas, query.lams)
+        return frontier_scores(kappa, low, high, self.truth.kappa, *map(jnp.asarray, query[1:3]))
 
     def score(self, method: Method, shortcut: bool = True) -> Scores:
         """The method's scores, each [pairs]."""
@@ -178,7 +199,7 @@ class Replication:
         scores: Scores = jax.lax.map(partial(self._pair_scores, run), inputs)
         if sweep.diagnostics:
             true_cdf = sweep.design.truth(self.data.x, self.grid.thresholds).cdf
-            scores["nuisance_cdf_ise"] = ((run.process.samples[0].cdf - true_cdf) ** 2).mean()
+            scores["nuisance_cdf_ise"] = ((run.process.samples()[0].cdf - true_cdf) ** 2).mean()
         if sweep.frontier is not None and method.band != "wald" and method.assume is None:
             scores.update(self._frontier_scores(run))
         scores = {k: jnp.broadcast_to(v, len(sweep.pairs)).astype(float) for k, v in scores.items()}
@@ -190,26 +211,26 @@ class Replication:
 
     def _resampled_tables(self, draws: Draws, slots: tuple[Array, Array]) -> Rows:
         def one(number: Array) -> Rows:
-            assert draws.scheme is not None
+            assert draws.refits is not None
             key = jax.random.split(jax.random.fold_in(draws.key, number))[0]
-            return self._tabulate(tables.redraw(key, slots, draws.scheme))
+            return self._tabulate(tables.redraw(key, slots, draws.refits.scheme))
 
         return jax.vmap(one)(jnp.arange(draws.count, dtype=jnp.int32))
 
     def _pair_diagnostics(self, process: Process, fitted: Estimate, query: Query) -> Scores:
         """The distance from the estimator with true nuisances, and the size of G_e."""
-        x, n = jnp.concatenate([self.data.x, self.data.target_x]), self.sample.n_source
+        x = jnp.concatenate([self.data.x, self.data.target_x])
         cdf, e, ratio = self.sweep.design.truth(x, self.grid.thresholds)
         if ratio is None:
             raise InputError("diagnostics=True needs the design's truth to give density_ratio.")
-        exact = Weighting(0.0, jnp.inf, ESTIMATORS["one_step"])
-        ideal = make_process(
-            self.sample, Nuisances((cdf[:, :n], cdf[:, n:]), e, ratio), self.grid, exact
+        exact = Nuisances(
+            self.grid.thresholds, cdf.swapaxes(1, 2), Chances(jnp.stack([1 - e, e]), ratio)
         )
-        remainder = jnp.abs(fitted.curves - estimate(ideal, query, False).curves).max()
-        rows = process.samples[0]
+        ideal = make_process(self.sample, exact, Recipe(self.grid, Weighting()), False)
+        remainder = jnp.abs(fitted.curves - estimate(ideal, query).curves).max()
+        rows = process.samples()[0]
         slopes = jnp.abs(
-            jnp.stack(derivatives(rows.cdf, rows.propensity[..., None], *query.pairs()).propensity)
+            jnp.stack(derivatives(rows.cdf, rows.propensity[..., None], *query.pairs).propensity)
         )
         return {
             "linear_remainder": self.sample.size**0.5 * remainder,

@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,17 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
+from jaxsens_kernels.blocks import split
+
 from ..errors import AnalysisWarning, InputError, check_count
 from ..nuisance.learners import describe
+from ..runtime.forks import refuse_after_fork
 from ..runtime.progress import track
-from ..runtime.random import make_key
+from ..runtime.random import device_key
 from . import store
 from .design import Sweep
 from .devices import make_mesh, shard
+from .hosts import Meeting
 from .oracle import Oracle, oracle
 from .replicate import replicate
 from .summary import summarise
@@ -35,13 +39,15 @@ def settings_of(sweep: Sweep) -> dict[str, Any]:
     settings.update(design=design.name, thresholds=design.thresholds, true_pair=design.true_pair)
     settings.update(oracle_points=design.oracle_points, pairs=np.array(sweep.pairs, float))
     settings["methods"] = [
-        vars(m) | {"learner": [*map(describe, m._plan().learners)]} for m in sweep.methods
+        vars(m)
+        | {"learner": [*map(describe, m._plan().learners[:3])], "balance": m.balance is not False}
+        for m in sweep.methods
     ]
     return dict(json.loads(json.dumps(settings, default=lambda value: np.asarray(value).tolist())))
 
 
 def _probe(sweep: Sweep, truth: Oracle) -> list[float]:
-    data = jax.jit(sweep.design.sample, static_argnums=(1, 2))(make_key(0, 3), 200, 200)
+    data = jax.jit(sweep.design.sample, static_argnums=(1, 2))(device_key(0, 3), 200, 200)
     parts = [np.nan_to_num(np.asarray(part, float)) for part in (*data, truth.curves)]
     return [float(moment) for part in parts for moment in (part.mean(), part.std())]
 
@@ -76,6 +82,30 @@ def _missing(sweep: Sweep, blocks: list[store.Block]) -> np.ndarray:
     return np.setdiff1d(np.arange(sweep.replications), done).astype(np.int32)
 
 
+def block_shape(todo: int, block: int | None, batch: int, devices: int) -> tuple[int, int]:
+    """Replications for each device in a block, and in a batch.
+
+    One program serves all blocks, so they are made equal and the last needs little padding.
+    """
+    most = -(-(block or max(batch, _PER_DEVICE) * devices) // devices)
+    each = split(-(-todo // devices), most)[1]
+    return each, split(each, batch)[1]
+
+
+def _continuing(sweep: Sweep, folder: Path | None) -> Sweep:
+    """A folder of version 1 holds the paper's estimator, so it is finished with that."""
+    if (
+        folder is None
+        or not (folder / "sweep.json").exists()
+        or store.read_manifest(folder)["version"] > 1
+    ):
+        return sweep
+    if any(method.band == "studentized" for method in sweep.methods):
+        note = f"{folder} was begun by release 0.1, whose default band was wider. Its summary mixes both."
+        warnings.warn(note, AnalysisWarning, stacklevel=3)
+    return replace(sweep, methods=[replace(m, balance=bool(m.balance)) for m in sweep.methods])
+
+
 def run(
     sweep: Sweep,
     out: str | os.PathLike[str] | None = None,
@@ -93,11 +123,10 @@ def run(
         batch: replications that a device vectorises; by default what fits its memory.
         devices: by default all of this host's.
     """
-    folder, mesh, settings = (
-        None if out is None else Path(out),
-        make_mesh(devices),
-        settings_of(sweep),
-    )
+    refuse_after_fork()
+    folder, mesh = None if out is None else Path(out), make_mesh(devices)
+    sweep = _continuing(sweep, folder)
+    settings = settings_of(sweep)
     host, hosts = jax.process_index(), jax.process_count()
     if hosts > 1 and folder is None:
         raise InputError(
@@ -106,19 +135,20 @@ def run(
     for name, value in (("block", block), ("batch", batch)):
         check_count(name, 1 if value is None else value, 1, 10**6)
     results = {}
-    with jax.enable_x64(True):
-        shared = make_key(sweep.seed, 4), oracle(sweep)
+    with jax.enable_x64(sweep.precision == "float64"):
+        shared = device_key(sweep.seed, 4), oracle(sweep)
         if folder is not None:
             store.claim(folder, settings, _probe(sweep, shared[1]))
+        meeting = Meeting(folder, host, hosts)
         for size in sweep.sizes:
             results[size] = [] if folder is None else store.load_blocks(folder, size)
             todo = _missing(sweep, results[size])
             todo = todo[todo % hosts == host]
             if not todo.size:
                 continue
-            width = batch or _fitting_batch(sweep, size, mesh, shared)
-            each = -(-min(block or max(width, _PER_DEVICE) * mesh.size, todo.size) // mesh.size)
-            step, count = make_step(sweep, size, mesh, min(width, each)), each * mesh.size
+            most = batch or _fitting_batch(sweep, size, mesh, shared)
+            each, width = block_shape(todo.size, block, most, mesh.size)
+            step, count = make_step(sweep, size, mesh, width), each * mesh.size
             for start in track(range(0, todo.size, count), f"Blocks at n = {size[0]}"):
                 index = todo[start : start + count]
                 scores = jax.device_get(step(np.resize(index, count), shared))
@@ -130,9 +160,11 @@ def run(
                 results[size].append(done | {"index": index})
                 if folder is not None:
                     store.save_block(folder, size, results[size][-1])
+                meeting.check()
     # If another host dies, jax.distributed ends this one too, so the wait is not endless.
     for size in sweep.sizes:
         while folder is not None and _missing(sweep, results[size]).size:
+            meeting.check()
             time.sleep(1)
             results[size] = store.load_blocks(folder, size)
     summary = summarise(settings, results)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..inference.intervals import Interval
+from ..inference.curves import Interval
 
 _ROUNDING = 1e-9
 

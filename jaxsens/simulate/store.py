@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..runtime.files import replacing
 
-FORMAT, VERSION = "jaxsens-sweep", 1
+FORMAT, VERSION = "jaxsens-sweep", 2
 # "index" holds replication numbers; "<method number>.<score>" holds [replications, pairs].
 Block = dict[str, np.ndarray]
 
@@ -24,6 +24,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} has no readable sweep.json, so it is not a sweep's folder.")
     if newer:
         raise InputError(f"{folder} was written by a newer jaxsens. Upgrade jaxsens to open it.")
+    if manifest["version"] == 1:
+        settings = manifest["settings"]
+        settings["precision"] = "float64"
+        settings["methods"] = [method | {"balance": False} for method in settings["methods"]]
     return manifest
 
 
@@ -59,9 +63,10 @@ def claim(folder: Path, settings: dict[str, Any], probe: list[float]) -> None:
 
 
 def save_block(folder: Path, size: tuple[int, int], block: Block) -> None:
+    arrays: dict[str, Any] = block
     (folder / "blocks").mkdir(exist_ok=True)
     with replacing(folder / "blocks" / f"{size[0]}-{size[1]}-{block['index'][0]:08}.npz") as file:
-        np.savez(file, allow_pickle=False, **block)
+        np.savez(file, **arrays)
 
 
 def load_blocks(folder: Path, size: tuple[int, int]) -> list[Block]:

@@ -15,8 +15,8 @@ from jaxsens_kernels.score import Rows
 
 from ..data.sample import Sample
 from ..data.thresholds import Grid
-from ..inference.draws import Scheme
-from ..inference.process import Query, effect_range, margin
+from ..inference.curves import Query, effect_range, margin
+from ..inference.resample import Scheme
 from ..nuisance.cells import cell_cdfs, cell_shares
 
 
@@ -28,7 +28,7 @@ def row_slots(sample: Sample, grid: Grid) -> tuple[Array, Array]:
 
 
 def redraw(key: Array, slots: tuple[Array, Array], scheme: Scheme) -> tuple[Array, Array]:
-    """The slots of one resample: the same rows as `draws.resample` takes."""
+    """The slots of one resample: the same rows as `resample.resample` takes."""
 
     def rows(number: int) -> Array:
         own, count = jax.random.fold_in(key, number), slots[number].size
@@ -59,7 +59,7 @@ def curves(rows: Rows, gamma: Array, lam: Array) -> Array:
 
 def kappa(rows: Rows, grid: Grid, query: Query) -> Array:
     """κ at the query's first τ, over its pairs."""
-    level, (gamma, lam), count = rows.level, query.pairs(), grid.thresholds.size
+    level, (gamma, lam), count = rows.level, query.pairs, grid.thresholds.size
     assert level is not None
     steps = count.bit_length()
     # Past the last threshold the CDF is 1, so a search never needs a range check.

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .scopes import standard_promotion
 from .types import Bounds, as_axis, as_floats
 
 
+@standard_promotion
 def critical_value(draws: Float[ArrayLike, "*batch B"], alpha: ArrayLike) -> Array:
     """The ⌈(1 − α)(B + 1)⌉-th smallest draw: infinite when there are too few for α."""
     values = jnp.asarray(draws)
@@ -16,6 +18,7 @@ def critical_value(draws: Float[ArrayLike, "*batch B"], alpha: ArrayLike) -> Arr
     return jnp.where(rank > count, jnp.inf, value)
 
 
+@standard_promotion
 def outer_band(estimate: ArrayLike, half_width: ArrayLike, axis: int = -1) -> Bounds:
     """`estimate ± half_width` within [0, 1], made monotone along the thresholds' `axis`.
 
@@ -27,6 +30,7 @@ def outer_band(estimate: ArrayLike, half_width: ArrayLike, axis: int = -1) -> Bo
     return Bounds(jax.lax.cummax(lower, axis), jax.lax.cummin(upper, axis, reverse=True))
 
 
+@standard_promotion
 def rearrange(estimate: ArrayLike, axis: int = -1) -> Array:
     """Repair a one-step curve into a CDF by sorting it and keeping it within [0, 1]."""
     return jnp.sort(jnp.clip(jnp.asarray(estimate), 0, 1), axis=axis)
@@ -50,6 +54,7 @@ def quantile_index(
     return jnp.moveaxis(below.sum(-1, dtype=jnp.int32), -1, axis)
 
 
+@standard_promotion
 def quantile(
     curve: ArrayLike,
     thresholds: Float[ArrayLike, " Y"],
@@ -68,6 +73,7 @@ def quantile(
     return jnp.append(cuts, jnp.inf)[quantile_index(curve, taus, axis)]
 
 
+@standard_promotion
 def quantile_interval(
     band: Bounds, thresholds: Float[ArrayLike, " Y"], taus: Float[ArrayLike, " T"], axis: int = -1
 ) -> Bounds:

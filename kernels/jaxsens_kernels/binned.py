@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .envelopes import switch
+from . import hardware
+from .envelopes import finite, switch
 from .score import Terms
 
 Sums = TypeVar("Sums")
@@ -68,8 +69,8 @@ def make_knots(lams: Array) -> Knots:
         jnp.concatenate([ordered, jnp.full(1, jnp.inf, lams.dtype)]),
         table,
         jnp.where(distinct, inside, 1).max(),
-        jnp.where(passed, lams, 1 / lams),
-        jnp.where(passed, 1 - lams, 0),
+        jnp.where(passed, finite(lams), 1 / lams),
+        jnp.where(passed, 1 - finite(lams), 0),
     )
 
 
@@ -116,11 +117,11 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
     """Apply the inner layer to [t, m] terms, find each one's bin, and hand them to `use`."""
     e, level = terms.e, 0 if terms.level is None else terms.level
     upper, p, r, head, tail = _orient(terms)
-    inverse, switches = 1 / gammas, switch(gammas)
+    inverse, switches, steep = 1 / gammas, switch(gammas), finite(gammas)
 
     def piecewise(p: Array, *coefficients: Array) -> Array:
         a0, a1, b0, b1 = (c[..., None] for c in coefficients)
-        return jnp.where(p[..., None] <= switches, a0 + a1 * inverse, b0 - b1 * gammas)
+        return jnp.where(p[..., None] <= switches, a0 + a1 * inverse, b0 - b1 * steep)
 
     def inner_layer() -> Array:
         return jax.lax.stop_gradient(piecewise(p, p * e, p * (1 - e), 1 - r * e, r * (1 - e)))
@@ -130,9 +131,13 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         row = group[..., None] * gammas.size + jnp.arange(gammas.size, dtype=jnp.int32)
         return row * knots.ordered.size
 
+    value = piecewise(p, *head, level - tail[0], tail[1])
+    if hardware.accelerated():
+        # A search with no loop and no branch, since each of those would wait for the device.
+        found = jnp.searchsorted(knots.ordered, inner_layer(), method="scan_unrolled")
+        return use(Binned(first_slot() + found.astype(jnp.int32), value))
     position, shift = _fixed_point(inner_layer())
     found = (_take(knots.table, (position >> shift).astype(jnp.int32)) + position) >> shift
-    value = piecewise(p, *head, level - tail[0], tail[1])
     binned = Binned(first_slot() + found.astype(jnp.int32), value)
 
     def crowded(binned: Binned) -> Sums:

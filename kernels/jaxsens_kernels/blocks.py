@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .scopes import varying_like
 from .score import Rows
 
 Carry = TypeVar("Carry")
@@ -53,7 +54,7 @@ def fold_blocks(step: Callable[[Carry, Rows], Carry], start: Carry, rows: Rows, 
         block = Rows._make(cut(name, x) for name, x in zip(rows._fields, rows, strict=True))
         return step(carry, block), None
 
-    return jax.lax.scan(body, start, jnp.arange(0, n, size))[0]
+    return jax.lax.scan(body, varying_like(start, rows), jnp.arange(0, n, size))[0]
 
 
 def sum_blocks(function: Callable[[Rows], Carry], rows: Rows, most: int) -> Carry:
@@ -64,3 +65,8 @@ def sum_blocks(function: Callable[[Rows], Carry], rows: Rows, most: int) -> Carr
     return fold_blocks(
         lambda total, block: jax.tree.map(jnp.add, total, function(block)), zero, rows, most
     )
+
+
+def row_sums(values: Array) -> Array:
+    """Sums over the last axis. As a product they vectorise, which a CPU's reductions do not."""
+    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .scopes import standard_promotion
 from .types import Bounds, as_floats
 
 
@@ -35,9 +36,15 @@ def switch(bound: Array) -> Array:
     """The last point on a lower map's first piece.
 
     It is a few ulps past bound/(bound + 1), so that rounding (1 - 1/3 > 2/3) cannot
-    send a tie to different pieces in different code paths.
+    send a tie to different pieces in different code paths. An infinite bound has
+    only a first piece.
     """
-    return bound / (bound + 1) + _tie_width(bound)
+    return jnp.where(bound < jnp.inf, finite(bound) / (finite(bound) + 1), 1) + _tie_width(bound)
+
+
+def finite(bound: Array) -> Array:
+    """The bound, for a second piece: one that is never chosen must still not give a NaN."""
+    return jnp.where(bound < jnp.inf, bound, 1)
 
 
 def tilt_limits(e: Array, gamma: Array) -> tuple[Array, Array]:
@@ -46,18 +53,17 @@ def tilt_limits(e: Array, gamma: Array) -> tuple[Array, Array]:
 
 
 def _confounding(p: Array, e: Array, gamma: Array) -> Tangent:
-    low, high = tilt_limits(e, gamma)
+    # Each piece is a line through (0, 0) or (1, 1), whose slope is e + (1 - e)·factor.
     first = p <= switch(gamma)
-    return Tangent(
-        jnp.where(first, low * p, 1 - high * (1 - p)),
-        jnp.where(first, low, high),
-        jnp.where(first, (1 - 1 / gamma) * p, (gamma - 1) * (1 - p)),
-    )
+    factor, run = jnp.where(first, 1 / gamma, finite(gamma)), jnp.where(first, p, p - 1)
+    slope = e + (1 - e) * factor
+    return Tangent(jnp.where(first, slope * run, 1 + slope * run), slope, (1 - factor) * run)
 
 
 def _shift(q: Array, lam: Array) -> tuple[Array, Array]:
     first = q <= switch(lam)
-    return jnp.where(first, q * (1 / lam), 1 - lam * (1 - q)), jnp.where(first, 1 / lam, lam)
+    slope = jnp.where(first, 1 / lam, finite(lam))
+    return jnp.where(first, q * slope, 1 - slope * (1 - q)), slope
 
 
 def nested_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
@@ -69,13 +75,14 @@ def nested_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
 
 def product_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
     """The lower product relaxation with its slopes."""
-    low, high = tilt_limits(e, gamma)
-    low, high = low * (1 / lam), high * lam
-    first = low * p >= 1 - high * (1 - p) - _tie_width(p)
+    low, high = tilt_limits(e, gamma)[0] * (1 / lam), tilt_limits(e, finite(gamma))[1] * finite(lam)
+    first = (low * p >= 1 - high * (1 - p) - _tie_width(p)) | jnp.isinf(gamma * lam)
     return Tangent(
         jnp.where(first, low * p, 1 - high * (1 - p)),
         jnp.where(first, low, high),
-        jnp.where(first, (1 - 1 / gamma) * p * (1 / lam), (gamma - 1) * (1 - p) * lam),
+        jnp.where(
+            first, (1 - 1 / gamma) * p * (1 / lam), (finite(gamma) - 1) * (1 - p) * finite(lam)
+        ),
     )
 
 
@@ -83,18 +90,21 @@ def _both(lower: Callable[[Array], Array], p: Array) -> Bounds:
     return Bounds(lower(p), 1 - lower(1 - p))
 
 
+@standard_promotion
 def confounding_envelope(p: ArrayLike, e: ArrayLike, gamma: ArrayLike) -> Bounds:
     """C±: bounds on the study's potential-outcome CDF under confounding up to Γ."""
     p_, e_, gamma_ = as_floats(p, e, gamma)
     return _both(lambda x: _confounding(x, e_, gamma_).value, p_)
 
 
+@standard_promotion
 def shift_envelope(q: ArrayLike, lam: ArrayLike) -> Bounds:
     """T±: bounds on a CDF whose likelihood ratio to `q` lies in [1/Λ, Λ]."""
     q_, lam_ = as_floats(q, lam)
     return _both(lambda x: _shift(x, lam_)[0], q_)
 
 
+@standard_promotion
 def envelope(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike) -> Bounds:
     """G±: sharp bounds on the target's conditional CDF. Arguments broadcast.
 
@@ -111,6 +121,7 @@ def envelope(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike) -> Bo
     return _both(lambda x: nested_tangent(x, *rest).value, p_)
 
 
+@standard_promotion
 def product_envelope(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike) -> Bounds:
     """The looser bounds from a single tilt in [ℓ/Λ, uΛ].
 
@@ -121,6 +132,7 @@ def product_envelope(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLik
     return _both(lambda x: product_tangent(x, *rest).value, p_)
 
 
+@standard_promotion
 def derivatives(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike) -> Derivatives:
     """Slopes of `envelope` in p and e; at a switch, the same piece as `jax.grad` takes."""
     p_, *rest = as_floats(p, e, gamma, lam)
@@ -131,11 +143,12 @@ def derivatives(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike) ->
 
 
 def _along(point: Array, bound: Array, first: Array, second: Array) -> Array:
-    gap = point - bound / (bound + 1)
+    gap = jnp.where(bound < jnp.inf, point - bound / (bound + 1), -1)
     tied = jnp.abs(gap) <= _tie_width(point)
     return jnp.where(tied, jnp.maximum(first, second), jnp.where(gap < 0, first, second))
 
 
+@standard_promotion
 def directional_derivative(
     p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike, dp: ArrayLike, de: ArrayLike
 ) -> Bounds:

@@ -6,10 +6,13 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from . import hardware
 from .binned import bin_sums, make_knots, read_bins
 from .blocks import fold_blocks, split, sum_blocks
+from .scopes import standard_promotion, varying_like
 from .score import Rows, Terms, both_samples, side_score, target_rows, threshold_terms
 from .types import Source, Target, as_axis, float_type
 
@@ -46,10 +49,11 @@ class Summer(NamedTuple):
 
 def make_summer(gammas: Array, lams: Array, product: bool, algorithm: Algorithm = "auto") -> Summer:
     """The binned or the direct way to sum."""
+    step = hardware.step_values(_STEP)
     if use_bins(algorithm, lams, product):
         knots = make_knots(lams)
         gather = partial(bin_sums, gammas=gammas, knots=knots)
-        return Summer(gather, partial(read_bins, gammas=gammas, knots=knots), _STEP // gammas.size)
+        return Summer(gather, partial(read_bins, gammas=gammas, knots=knots), step // gammas.size)
 
     def direct(terms: Terms) -> dict[str, Array]:
         spread = jax.tree.map(lambda x: x[..., None, None, :], terms)
@@ -57,7 +61,7 @@ def make_summer(gammas: Array, lams: Array, product: bool, algorithm: Algorithm 
         sides = [side_score(spread, side, gamma, lam, product).sum(-1) for side in (0, 1)]
         return {"value": jnp.stack(sides, 1)}
 
-    return Summer(direct, lambda sums: sums["value"], _STEP // (gammas.size * lams.size))
+    return Summer(direct, lambda sums: sums["value"], step // (gammas.size * lams.size))
 
 
 def _add(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
@@ -68,12 +72,12 @@ def _sum_directly(
     rows: Rows, thresholds: Array, gammas: Array, lams: Array, product: bool
 ) -> Array:
     """Adds each block into running totals elementwise, which is faster than reducing it."""
-    most = _TOTALS // (4 * thresholds.size * gammas.size * lams.size)
+    most = hardware.step_values(_TOTALS) // (4 * thresholds.size * gammas.size * lams.size)
     gamma, lam = gammas.reshape(-1, 1, 1, 1, 1, 1), lams.reshape(-1, 1, 1, 1, 1)
 
     def add(total: Array, block: Rows) -> Array:
         arms = jnp.arange(2)[:, None]
-        terms = threshold_terms(block, arms, block.cdf.swapaxes(1, 2), thresholds[:, None])
+        terms = threshold_terms(block, arms, block.cdf.swapaxes(1, 2), thresholds, slice(None))
         # Thresholds go last, as they are stored, so that the loop over them vectorises.
         terms = jax.tree.map(lambda x: jnp.atleast_2d(x).swapaxes(-1, -2), terms)
         return total + side_score(terms, jnp.arange(2).reshape(2, 1, 1, 1), gamma, lam, product)
@@ -84,6 +88,7 @@ def _sum_directly(
     )
 
 
+@hardware.by_platform
 def sum_samples(
     samples: Sequence[Rows],
     thresholds: Array,
@@ -93,38 +98,46 @@ def sum_samples(
     algorithm: Algorithm = "auto",
 ) -> Float[Array, "2 2 Y G L"]:
     """The estimate, a few thresholds and a block of rows at a time."""
+    samples, thresholds, gammas, lams = varying_like((samples, thresholds, gammas, lams))
     if not use_bins(algorithm, lams, product):
         return reduce(
             jnp.add, (_sum_directly(r, thresholds, gammas, lams, product) for r in samples)
         )
     summer, count = make_summer(gammas, lams, product, algorithm), thresholds.size
-    most = min(max(summer.capacity // 2, 512), 2048)
+    most = min(max(summer.capacity // 2, 512), hardware.step_values(2048))
     widest = min(max(rows.cdf.shape[1] for rows in samples), most)
     steps, width = split(
-        count, min(summer.capacity // (2 * widest), _STEP // (gammas.size * lams.size))
+        count,
+        min(
+            summer.capacity // (2 * widest),
+            hardware.step_values(_STEP)
+            // (4 * hardware.accelerated() + 1)
+            // (gammas.size * lams.size),
+        ),
     )
     arm = jnp.repeat(jnp.arange(2), width)
 
     def fill(result: Array, step: Array) -> tuple[Array, None]:
         first = jnp.minimum(step * width, count - width)
-        cuts = jnp.tile(jax.lax.dynamic_slice_in_dim(thresholds, first, width), 2)[:, None]
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1)
 
         def gather(block: Rows) -> dict[str, Array]:
             p = block.cdf.swapaxes(1, 2).reshape(2 * width, -1)
-            return summer.gather(threshold_terms(block, arm, p, cuts))
+            return summer.gather(
+                threshold_terms(block, arm, p, cut(thresholds), np.tile(np.arange(width), 2))
+            )
 
-        narrow = (
-            r._replace(cdf=jax.lax.dynamic_slice_in_dim(r.cdf, first, width, 2)) for r in samples
-        )
+        narrow = (r._replace(cdf=cut(r.cdf), below=jax.tree.map(cut, r.below)) for r in samples)
         sums = summer.finish(reduce(_add, (sum_blocks(gather, rows, most) for rows in narrow)))
         sums = sums.reshape(2, width, *sums.shape[1:]).swapaxes(1, 2)
         return jax.lax.dynamic_update_slice_in_dim(result, sums, first, 2), None
 
     empty = jnp.zeros((2, 2, count, gammas.size, lams.size), gammas.dtype)
-    return jax.lax.scan(fill, empty, jnp.arange(steps))[0]
+    return jax.lax.scan(fill, varying_like(empty, gammas), jnp.arange(steps))[0]
 
 
 @partial(jax.jit, static_argnames=("product", "algorithm"))
+@standard_promotion
 def plug_in(
     target: Target,
     gammas: Float[ArrayLike, " G"],
@@ -144,6 +157,7 @@ def plug_in(
 
 
 @partial(jax.jit, static_argnames=("product", "algorithm"))
+@standard_promotion
 def one_step(
     source: Source,
     target: Target,
@@ -154,6 +168,7 @@ def one_step(
     *,
     product: bool = False,
     algorithm: Algorithm = "auto",
+    residual: Float[ArrayLike, "n1 Y"] | None = None,
 ) -> Float[Array, "2 2 Y G L"]:
     """`Σ target.weight · b + Σ source.weight · ζ`, neither clipped nor sorted.
 
@@ -165,11 +180,12 @@ def one_step(
         product: use the product relaxation in place of the nested envelope.
         algorithm: "binned" costs rows × Y × G, "direct" costs L times that, and "auto"
             takes "direct" only for a few Λ values. They agree to rounding.
+        residual: in place of 1{Y ≤ y} − p in each row's own arm, as for a censored time.
 
     Returns:
         Axes (arm, side, threshold, Γ, Λ); side 0 is the lower CDF.
     """
-    study, population, cuts = both_samples(source, target, thresholds, known_propensity)
+    study, population, cuts = both_samples(source, target, thresholds, known_propensity, residual)
     dtype = study.propensity.dtype
     grid = cuts, as_axis("gammas", gammas, dtype), as_axis("lams", lams, dtype)
     return sum_samples([study, population], *grid, product, algorithm)

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from . import hardware
 from .blocks import fold_blocks
-from .grid import one_step
+from .grid import sum_samples
+from .scopes import standard_promotion
 from .score import Rows, both_samples, side_score, threshold_terms
 from .types import Source, Target
 
@@ -47,7 +49,7 @@ def column_influence(
     cdf = rows.cdf.swapaxes(1, 2).reshape(2 * thresholds.size, -1)
     flat = arm * thresholds.size + columns.threshold
     p = cdf.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    terms = threshold_terms(rows, arm, p, thresholds[columns.threshold][..., None])
+    terms = threshold_terms(rows, arm, p, thresholds, columns.threshold)
     score = side_score(terms, side, columns.gamma[:, None], columns.lam[:, None], product)
     return score if rows.level is None else score - columns.centre[..., None] * rows.level
 
@@ -117,7 +119,10 @@ def draw_errors(
 
     zero = jnp.zeros(size, jnp.float32)
     errors, powers = jnp.zeros((size, draws), jnp.float32), (zero, zero)
-    most = min(max(_BLOCK_VALUES // max(size, draws), 512), 4096)
+    most = min(
+        max(hardware.step_values(_BLOCK_VALUES) // max(size, draws), 512),
+        hardware.step_values(4096),
+    )
     for number, rows in enumerate(samples):
         step = partial(add, jax.random.fold_in(key, number), rows.unit is not None)
         start = _Sums(errors, powers, jnp.int32(-1), zero)
@@ -128,6 +133,7 @@ def draw_errors(
 
 
 @partial(jax.jit, static_argnames="product")
+@standard_promotion
 def influence(
     source: Source,
     target: Target,
@@ -137,6 +143,7 @@ def influence(
     known_propensity: bool = False,
     *,
     product: bool = False,
+    residual: Float[ArrayLike, "n1 Y"] | None = None,
 ) -> Influence:
     """`source.weight · ζ` and `target.weight · (b − estimate)` at one (Γ, Λ).
 
@@ -145,8 +152,8 @@ def influence(
     """
     if jnp.ndim(gamma) or jnp.ndim(lam):
         raise ValueError("gamma and lam must be scalars here; use jax.vmap for several pairs")
-    study, population, cuts = both_samples(source, target, thresholds, known_propensity)
+    study, population, cuts = both_samples(source, target, thresholds, known_propensity, residual)
     pair = [jnp.asarray(value, study.propensity.dtype)[None] for value in (gamma, lam)]
-    estimate = one_step(source, target, cuts, *pair, known_propensity, product=product)
+    estimate = sum_samples([study, population], cuts, pair[0], pair[1], product)
     columns = all_thresholds(estimate[..., 0], *pair)
     return Influence(*(column_influence(r, cuts, columns, product) for r in (study, population)))

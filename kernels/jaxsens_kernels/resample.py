@@ -4,7 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .scopes import standard_promotion, varying_like
 
+
+@standard_promotion
 def subsample_indices(key: PRNGKeyArray, units: int, size: int) -> Int[Array, " size"]:
     """`size` different units out of `units`, in increasing order."""
     if not 0 < size <= units:
@@ -18,9 +21,12 @@ def subsample_indices(key: PRNGKeyArray, units: int, size: int) -> Int[Array, " 
         choice = jnp.where(taken[pick], top, pick)
         return taken.at[choice].set(True), choice
 
-    return jnp.sort(jax.lax.scan(take, jnp.zeros(units, bool), (picks, tops))[1])
+    return jnp.sort(
+        jax.lax.scan(take, varying_like(jnp.zeros(units, bool), picks), (picks, tops))[1]
+    )
 
 
+@standard_promotion
 def bootstrap_counts(key: PRNGKeyArray, units: int) -> Int[Array, " units"]:
     """How often each unit comes up in `units` draws with replacement."""
     picks = jax.random.randint(key, (units,), 0, units, jnp.int32)

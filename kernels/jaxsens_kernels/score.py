@@ -23,6 +23,7 @@ class Rows(NamedTuple):
         outcome_weight: weight on the outcome's correction.
         treatment_weight: weight on the propensity's correction.
         unit: the independent draw (cluster) that the row belongs to, in increasing order.
+        below: [1, n, Y], in place of 1{Y ≤ y}.
     """
 
     cdf: Float[Array, "2 n Y"]
@@ -33,6 +34,7 @@ class Rows(NamedTuple):
     treatment: Shaped[Array, " n"] | None = None
     outcome: Shaped[Array, " n"] | None = None
     unit: Int[Array, " n"] | None = None
+    below: Float[Array, "1 n Y"] | None = None
 
 
 class Terms(NamedTuple):
@@ -56,7 +58,11 @@ def target_rows(target: Target, dtype: Any, thresholds: int | None = None) -> Ro
 
 
 def both_samples(
-    source: Source, target: Target, thresholds: ArrayLike, known_propensity: Any
+    source: Source,
+    target: Target,
+    thresholds: ArrayLike,
+    known_propensity: Any,
+    residual: Any = None,
 ) -> tuple[Rows, Rows, Array]:
     """The checked rows of both samples, and the thresholds."""
     cuts = as_axis("thresholds", thresholds)
@@ -71,6 +77,13 @@ def both_samples(
         treatment=jnp.asarray(source.treatment),
         outcome=jnp.asarray(source.outcome),
     )
+    if residual is not None:
+        if jnp.shape(residual) != rows.cdf.shape[1:]:
+            raise ValueError(
+                f"residual must have shape {rows.cdf.shape[1:]}, as one arm of source.cdf has; got {jnp.shape(residual)}"
+            )
+        own = jnp.where(jnp.asarray(source.treatment)[:, None] == 1, rows.cdf[1], rows.cdf[0])
+        rows = rows._replace(below=(own.astype(dtype) + jnp.asarray(residual, dtype))[None])
     return rows, target_rows(target, dtype, cuts.size), cuts
 
 
@@ -87,17 +100,29 @@ def arm_terms(rows: Rows, arm: Any, p: Array, below: Array | None) -> Terms:
     return Terms(p, e, rows.level, inverse * (below - p), surprise)
 
 
-def threshold_terms(rows: Rows, arm: Any, p: Array, threshold: Array) -> Terms:
-    """`arm_terms` at a threshold, or at a column of them."""
-    return arm_terms(rows, arm, p, None if rows.outcome is None else rows.outcome <= threshold)
+def threshold_terms(rows: Rows, arm: Any, p: Array, thresholds: Array, index: Any) -> Terms:
+    """`arm_terms` at the thresholds with these numbers."""
+    if rows.below is not None:
+        return arm_terms(rows, arm, p, rows.below[0].T[index])
+    return arm_terms(
+        rows, arm, p, None if rows.outcome is None else rows.outcome <= thresholds[index][..., None]
+    )
 
 
-def side_score(terms: Terms, side: Any, gamma: Array, lam: Array, product: bool = False) -> Array:
-    """Each term's contribution by the direct formula; `side`, 0 or 1, broadcasts too."""
+def side_parts(
+    terms: Terms, side: Any, gamma: Array, lam: Array, product: bool = False
+) -> list[Array]:
+    """The score's parts, those that are present, by the direct formula; `side` is 0 or 1."""
     tangent = product_tangent if product else nested_tangent
-    sign = jnp.asarray(1 - 2 * side, terms.p.dtype)
+    side = jnp.asarray(side).astype(terms.p.dtype)
+    sign = 1 - 2 * side
     value, by_cdf, by_propensity = tangent(side + sign * terms.p, terms.e, gamma, lam)
     value, by_propensity = side + sign * value, sign * by_propensity
     pairs = ((terms.level, value), (terms.residual, by_cdf), (terms.surprise, by_propensity))
-    first, *rest = (weight * factor for weight, factor in pairs if weight is not None)
+    return [weight * factor for weight, factor in pairs if weight is not None]
+
+
+def side_score(terms: Terms, side: Any, gamma: Array, lam: Array, product: bool = False) -> Array:
+    """Each term's contribution; all arguments broadcast."""
+    first, *rest = side_parts(terms, side, gamma, lam, product)
     return sum(rest, first)

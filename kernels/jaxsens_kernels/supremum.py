@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from . import hardware
 from .binned import Binned, add_at, linear_side, make_knots, with_bins
 from .blocks import map_chunks
-from .grid import Algorithm, one_step, use_bins
+from .grid import Algorithm, sum_samples, use_bins
 from .multiplier import (
     GROUP,
     all_thresholds,
@@ -19,11 +20,12 @@ from .multiplier import (
     multipliers,
     with_units,
 )
+from .scopes import standard_promotion, varying_like
 from .score import Rows, both_samples, threshold_terms
 from .types import Source, Target, as_axis
 
 HELD_VALUES = 1 << 24  # The most draws of statistics, or multipliers, held at once.
-_MANY_LAMS = 40  # Below this, matrix products beat scatters of draws.
+_MANY_LAMS = 40  # Below this, or on an accelerator, matrix products beat scatters of draws.
 _GROUPS_PER_PASS = 7
 
 
@@ -45,7 +47,11 @@ def _direct(
         errors, _, _ = draw_errors(key, samples, values, columns.threshold.size, draws)
         return jnp.abs(errors).reshape(-1, pair.size, draws).max(0)
 
-    most = HELD_VALUES // (4 * thresholds.size * max(draws, 512))
+    # An accelerator takes all the rows in one step, if it can.
+    rows = max(r.cdf.shape[1] for r in samples) if hardware.accelerated() else 512
+    most = hardware.step_values(HELD_VALUES) // (
+        4 * thresholds.size * max(draws, min(rows, 1 << 16))
+    )
     return map_chunks(some_pairs, flat.shape[-1], most).reshape(gammas.size, lams.size, draws)
 
 
@@ -88,7 +94,7 @@ def _binned(
         def one_column(largest: Array, column: Array) -> tuple[Array, None]:
             arm, y = column // count, column % count
             terms = [
-                threshold_terms(r, arm, r.cdf[arm, :, y][None], thresholds[y]) for r in samples
+                threshold_terms(r, arm, r.cdf[arm, :, y][None], thresholds, y) for r in samples
             ]
             linear: Any = sum(
                 jnp.matmul(
@@ -113,7 +119,7 @@ def _binned(
             return jax.lax.map(one_gamma, (gammas, centres[arm, y], largest)), None
 
         zero = jnp.zeros((gammas.size, lams.size, groups.size * GROUP), jnp.float32)
-        largest, _ = jax.lax.scan(one_column, zero, jnp.arange(2 * count))
+        largest, _ = jax.lax.scan(one_column, varying_like(zero, gammas), jnp.arange(2 * count))
         return jnp.moveaxis(largest.reshape(*zero.shape[:2], -1, GROUP), 2, 0)
 
     rows_held = sum(rows.cdf.shape[1] for rows in samples)
@@ -122,6 +128,7 @@ def _binned(
     return largest.reshape(gammas.size, lams.size, -1)[..., :draws]
 
 
+@hardware.by_platform
 def largest_errors(
     key: PRNGKeyArray,
     samples: Sequence[Rows],
@@ -134,12 +141,17 @@ def largest_errors(
     algorithm: Algorithm = "auto",
 ) -> Float[Array, "G L draws"]:
     """`multiplier_supremum` for any list of samples."""
-    if use_bins(algorithm, lams, product) and (algorithm == "binned" or lams.size >= _MANY_LAMS):
+    samples, thresholds, estimate, gammas, lams = varying_like(
+        (samples, thresholds, estimate, gammas, lams), key
+    )
+    many = lams.size >= _MANY_LAMS and not hardware.accelerated()
+    if use_bins(algorithm, lams, product) and (algorithm == "binned" or many):
         return _binned(key, samples, thresholds, estimate, gammas, lams, draws)
     return _direct(key, samples, thresholds, estimate, gammas, lams, draws, product)
 
 
 @partial(jax.jit, static_argnames=("draws", "product", "algorithm"))
+@standard_promotion
 def multiplier_supremum(
     key: PRNGKeyArray,
     source: Source,
@@ -152,6 +164,7 @@ def multiplier_supremum(
     draws: int = 399,
     product: bool = False,
     algorithm: Algorithm = "auto",
+    residual: Float[ArrayLike, "n1 Y"] | None = None,
 ) -> Float[Array, "G L draws"]:
     """Draws of the largest absolute error of `one_step` over arms, sides and thresholds.
 
@@ -161,10 +174,10 @@ def multiplier_supremum(
     """
     if draws < 1:
         raise ValueError(f"draws must be at least 1, got {draws}")
-    study, population, cuts = both_samples(source, target, thresholds, known_propensity)
+    study, population, cuts = both_samples(source, target, thresholds, known_propensity, residual)
     dtype = study.propensity.dtype
     grid = as_axis("gammas", gammas, dtype), as_axis("lams", lams, dtype)
-    estimate = one_step(source, target, cuts, *grid, known_propensity, product=product)
     samples = study, population
+    estimate = sum_samples(samples, cuts, *grid, product)
     largest = largest_errors(key, samples, cuts, estimate, *grid, draws, product, algorithm)
     return largest.astype(dtype)

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .envelopes import tilt_limits
+from .scopes import standard_promotion
 from .types import Bounds, as_floats
 
 
@@ -25,9 +27,12 @@ def _raise_outcomes(mass: Array, bound: Array, low: Array, high: Array, cut: Arr
     """`low` on the bottom `cut` of the mass and `high` above; one atom may get a mix."""
     above = jnp.cumsum(mass, axis=-1) - cut
     share = jnp.where(mass > 0, jnp.clip(above / jnp.where(mass > 0, mass, 1), 0, 1), above > 0)
-    return jnp.where(bound == 1, 1, low + (high - low) * share)
+    tilt = low + (high - low) * share
+    # Exactly 1 at a bound of 1, yet with the derivative from above.
+    return tilt + jax.lax.stop_gradient(jnp.where(bound == 1, 1 - tilt, 0))
 
 
+@standard_promotion
 def least_favourable_tilts(
     mass: Float[ArrayLike, "*batch K"], e: ArrayLike, gamma: ArrayLike, lam: ArrayLike
 ) -> Tilts:

@@ -40,8 +40,20 @@ def test_a_users_learner_is_asked_for_again(tmp_path):
 def test_format_1_still_opens():
     fitted = jaxsens.load(FIXTURES / "fit-v1.npz")
     expected = pd.read_csv(FIXTURES / "fit-v1-ate.csv")
-    np.testing.assert_allclose(fitted.ate(**PAIRS).to_frame(), expected, atol=1e-6)
-    assert "Imputed" in fitted.warnings[0]
+    found = fitted.ate(**PAIRS).to_frame()
+    np.testing.assert_allclose(found.iloc[:, :4], expected.iloc[:, :4], atol=1e-6)
+    np.testing.assert_allclose(
+        found, expected, atol=0.1 * (expected.ci_upper - expected.ci_lower).min()
+    )
+    assert "Imputed" in fitted.warnings[0] and len(set(fitted.warnings)) == len(fitted.warnings)
+    assert np.isfinite(fitted.calibrate().to_frame().gamma).all()
+
+
+def test_format_2_still_opens():
+    fitted = jaxsens.load(FIXTURES / "fit-v2.npz")
+    expected = pd.read_csv(FIXTURES / "fit-v2-ate.csv")
+    np.testing.assert_allclose(fitted.ate(**PAIRS).to_frame()[list(expected)], expected, atol=1e-6)
+    assert fitted.horizon == 2 and 0 < fitted.kept.mean() < 1
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
@@ -53,7 +65,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         with pytest.raises(jaxsens.InputError, match="damaged"):
             jaxsens.load(path)
     arrays = dict(np.load(FIXTURES / "fit-v1.npz"))
-    manifest = json.loads(arrays["manifest"].tobytes()) | {"version": 2}
+    manifest = json.loads(arrays["manifest"].tobytes()) | {"version": 3}
     np.savez(path, **arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)})
     with pytest.raises(jaxsens.InputError, match="newer jaxsens.*Upgrade"):
         jaxsens.load(path)

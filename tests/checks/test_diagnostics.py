@@ -6,21 +6,37 @@ import io
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 from scipy.special import expit, logit, ndtr
 from sklearn.metrics import roc_auc_score
 
 import jaxsens
-from helpers import GRID, N1, PAIRS, fit, tables, true_nuisances, usual_fit
+from helpers import (
+    GRID,
+    N1,
+    PAIRS,
+    analyse,
+    coin,
+    fit,
+    row,
+    table,
+    tables,
+    true_nuisances,
+    usual_fit,
+)
+from jaxsens.results.plots import plane
 
 
 def test_diagnostics_equal_their_definitions():
     source, target = tables()
     checks = usual_fit().diagnostics(**PAIRS)
     value, nuisances = checks.to_frame().set_index("metric").value, usual_fit()._study.nuisances
-    ratio = nuisances.density_ratio[:N1]
-    assert value.propensity_auc == pytest.approx(roc_auc_score(source.a, nuisances.propensity[:N1]))
+    ratio = nuisances.chances.density_ratio[:N1]
+    assert value.propensity_auc == pytest.approx(
+        roc_auc_score(source.a, nuisances.chances.propensity[1, :N1])
+    )
     assert value.sampling_auc == pytest.approx(
-        roc_auc_score(np.arange(2400) >= N1, nuisances.density_ratio)
+        roc_auc_score(np.arange(2400) >= N1, nuisances.chances.density_ratio)
     )
     assert value.effective_size_source == pytest.approx(ratio.sum() ** 2 / (ratio**2).sum())
     assert value.density_ratio_q95 == pytest.approx(np.quantile(ratio, 0.95), rel=0.01)
@@ -71,9 +87,7 @@ def true_benchmarks():
     )
     e = expit(0.4 * x + u - 0.5)
     odds = np.exp(np.abs(logit(e) - logit(e @ share)[:, None]))
-    gamma = np.quantile(
-        odds, 0.95, weights=np.broadcast_to(share, odds.shape), method="inverted_cdf"
-    )
+    gamma = np.quantile(odds, 0.95, weights=share * np.log(odds), method="inverted_cdf")
     cdf = ndtr(np.linspace(-7, 9, 4001)[:, None] - 1.5 * u)
     ratios = 10 * np.diff(np.interp(np.linspace(0, 1, 11), cdf @ share, cdf @ [0.3, 0.7]))
     return float(gamma), np.exp(np.abs(np.log(ratios)).max())
@@ -103,6 +117,7 @@ def test_results_print_plot_and_cannot_change():
     fitted = fit(source.rename(columns={"y": name}), target, outcome=name)
     checks, benchmarks = fitted.diagnostics(**PAIRS), fitted.calibrate(["u", "x"])
     results = [ask(**PAIRS) for ask in (fitted.qte, fitted.ate, fitted.cdf, fitted.quantiles)]
+    results += [fitted.means(**PAIRS), fitted.risk(1, "odds", **PAIRS), fitted.survival(**PAIRS)]
     plots = [(result, {}) for result in (*results, benchmarks)] + [(results[0], {"x": "lam"})]
     plots += [
         (checks, {"kind": k}) for k in ("overlap", "propensity", "balance", "cdf_calibration")
@@ -121,3 +136,35 @@ def test_results_print_plot_and_cannot_change():
     drawn = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) == 3]
     frame = results[0].to_frame().query("gamma == 2 and lam == 1.5")
     assert all(any(np.array_equal(frame[c], y) for y in drawn) for c in ("lower", "ci_upper"))
+
+
+def test_a_rare_strong_covariate_gets_a_benchmark_that_covers_leaving_it_out():
+    rng = np.random.default_rng(1)
+    x, u = rng.normal(size=(12_000, 1)), coin(rng, np.full(12_000, 0.015))
+    a = coin(rng, expit(-1 + 0.3 * x[:, 0] + 2.3 * u))
+    data = table(np.c_[x, u], a=a, y=a + 3 * u + rng.normal(size=12_000))
+    whole = analyse(data)
+    gamma = row(whole.calibrate("x1")).gamma
+    assert 6 < gamma < 14
+    assert row(analyse(data, covariates=["x0"]).ate(gamma=gamma)).lower < row(whole.ate()).lower
+
+
+def test_a_rare_binary_outcome_gets_its_risk_ratio_as_lambda():
+    rng = np.random.default_rng(2)
+    u, there = coin(rng, np.full((12_000, 1), 0.2)), coin(rng, np.full((4000, 1), 0.7))
+    data = table(u, a=coin(rng, np.full(12_000, 0.5)), y=coin(rng, 0.01 + 0.07 * u[:, 0]))
+    assert row(analyse(data, table(there)).calibrate()).lam == pytest.approx(
+        0.059 / 0.024, rel=0.15
+    )
+
+
+def test_benchmarks_at_one_point_get_numbers_that_do_not_collide():
+    places = plane.badge_places(np.zeros((8, 2))) / plane._BADGE
+    assert pdist(places).min() > 0.99 and places.min() > 0.5
+
+
+def test_letters_that_no_font_has_are_explained():
+    source, target = tables()
+    result = fit(source.rename(columns={"y": "\U0010fffd"}), target, outcome="\U0010fffd").qte()
+    with pytest.warns(jaxsens.AnalysisWarning, match="No font .* Noto Sans CJK"):
+        result.plot(Figure().add_subplot())

@@ -1,17 +1,19 @@
 import inspect
 import json
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsens
 from helpers import COUNT, PAIRS, command, tables, usual_fit
 from jaxsens.cli import app as cli
-from jaxsens.report.folder import publish
+from jaxsens.report.folder import _OURS, check_folder, publish
 
 OUTCOME, FORMULA = "<script>[red]$\\y$\x1b[2J", "=1+1"
 
@@ -108,6 +110,10 @@ def test_publishing_is_all_or_nothing(tmp_path):
         (["--gamma", "0.5"], "at least 1"),
         (["--tau", "half"], "--tau takes numbers"),
         (["--treatment", "arm"], "no column 'arm'"),
+        (["--draws", "200000"], "draws"),
+        (["--frontier-gamma", "1:4:1000", "--frontier-lambda", "1:3:1000"], "past the limit"),
+        (["--subgroup", "x>=1"], "--subgroup takes"),
+        (["--risk", "ratio"], "needs at="),
     ],
 )
 def test_bad_input_exits_2_without_a_traceback(arguments, extra, message):
@@ -117,14 +123,20 @@ def test_bad_input_exits_2_without_a_traceback(arguments, extra, message):
         and message in done.stderr
         and "Traceback" not in done.stderr
     )
+    assert "Cross-fitting" not in done.stderr
 
 
 def test_every_analysis_option_has_a_flag():
-    flags = set(inspect.signature(cli.analyze).parameters) | {"self", "taus"}
+    flags = set(inspect.signature(cli.analyze).parameters) | {"self", "taus", "at", "scale"}
     for function in (jaxsens.fit, jaxsens.Fit.qte, jaxsens.Fit.frontier):
         assert set(inspect.signature(function).parameters) <= flags
     page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
-    for name in set(inspect.signature(cli.analyze).parameters) - {"source", "lam", "as_json"}:
+    for name in set(inspect.signature(cli.analyze).parameters) - {
+        "source",
+        "lam",
+        "as_json",
+        "context",
+    }:
         assert "--" + name.replace("_", "-") in page
 
 
@@ -140,3 +152,102 @@ def test_help_does_not_import_jax():
 def test_audit_passes():
     done = command("audit", "--programs", 200, "--cases", 5000, "--paths", 500)
     assert done.returncode == 0 and "0.286667" in done.stdout and "False" not in done.stdout
+
+
+def test_files_that_jaxsens_did_not_write_are_never_replaced(tmp_path):
+    publish(tmp_path, {"ate.csv": b"1", "qte.csv": b"1"})
+    for name in ("qte.csv", "report.html"):
+        (tmp_path / name).write_text("my own work")
+        with pytest.raises(jaxsens.InputError, match=f"{name}, which jaxsens did not write"):
+            check_folder(tmp_path)
+        with pytest.raises(jaxsens.InputError, match=name):
+            publish(tmp_path, {name: b"2"})
+    assert (tmp_path / "qte.csv").read_text() == "my own work" and (tmp_path / "ate.csv").exists()
+
+
+def test_ctrl_c_while_jax_loads_exits_cleanly(tmp_path):
+    line = [sys.executable, "-X", "importtime", "-m", "jaxsens", "demo"]
+    default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        line, stderr=subprocess.PIPE, text=True, cwd=tmp_path, preexec_fn=default
+    ) as process:
+        next(text for text in process.stderr if "jaxlib" in text)
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert process.returncode == 130 and "Interrupted." in rest and "Traceback" not in rest
+
+
+@pytest.fixture(scope="module")
+def trial(tmp_path_factory):
+    """Three arms and a censored time, with a target that has its untreated outcomes."""
+    folder, rng = tmp_path_factory.mktemp("trial"), np.random.default_rng(0)
+    for name, data in zip("st", tables(), strict=True):
+        arm = rng.choice(["usual", "low", "high"] if name == "s" else ["usual"], len(data))
+        time, end = (
+            rng.exponential(np.exp(0.3 * data.x + 0.5 * (arm != "usual"))),
+            rng.exponential(4, len(data)),
+        )
+        data.assign(a=arm, y=np.minimum(time, end), died=1 * (time < end)).to_csv(
+            folder / f"{name}.csv"
+        )
+    (folder / "means.csv").write_text("covariate,mean,n\nx,0.3,200\nu,0.6,200\n")
+    roles = "--outcome y --treatment a --control usual --event died --horizon 2 --covariates x,u"
+    return folder, [
+        "analyze",
+        folder / "s.csv",
+        *roles.split(),
+        "--learner",
+        "linear",
+        "--thresholds",
+        31,
+    ]
+
+
+def test_a_censored_report_has_every_part(trial, tmp_path):
+    folder, arguments = trial
+    asked = "--treated low --target-outcome y --by u --trim --risk ratio --survival 1,2 --frontier-tau risk --json"
+    done = command(
+        *arguments,
+        "--target",
+        folder / "t.csv",
+        *asked.split(),
+        "--out",
+        tmp_path,
+        "--save",
+        tmp_path / "fit",
+    )
+    answer, page = json.loads(done.stdout), (tmp_path / "report.html").read_text(encoding="utf-8")
+    saved = jaxsens.load(tmp_path / "fit")
+    for name, result in {
+        "risk": saved.risk(scale="ratio"),
+        "means": saved.means(),
+        "survival": saved.survival([1, 2]),
+        "shift": saved.least_shift(),
+    }.items():
+        pd.testing.assert_frame_equal(pd.DataFrame(answer[name]), result.to_frame())
+    assert [line["group"] for line in answer["subgroups"]] == ["all", "u = 0", "u = 1"] and answer[
+        "reliable"
+    ]
+    assert answer["subgroups"][2]["lower"] == pytest.approx(
+        saved.subgroup({"u": 1}).risk(scale="ratio").to_frame().lower[0]
+    )
+    assert {"Survival", "Risk", "Subgroups", "How the columns were read"} <= set(
+        re.findall("<h2>(.*?)</h2>", page)
+    )
+    assert (tmp_path / "forest.png").exists() and "low is compared with usual" in page
+    check_folder(tmp_path), (tmp_path / ".jaxsens-files.json").unlink()
+    assert all(_OURS.fullmatch(path.name) for path in tmp_path.iterdir() if path.name != "fit")
+
+
+def test_a_control_alone_compares_every_other_arm(trial):
+    folder, arguments = trial
+    more = "--target-summary", folder / "means.csv", "--subgroup", "x=-1:", "--no-frontier"
+    alone, joint = (
+        json.loads(command(*arguments, *more, "--json", *flag).stdout) for flag in ([], ["--joint"])
+    )
+    assert [c["treated"] for c in alone["contrasts"]] == ["high", "low"] and (
+        alone["joint"],
+        joint["joint"],
+    ) == (False, True)
+    assert "not joint" in alone["contrasts"][0]["reading"][-1]
+    assert joint["contrasts"][1]["ate"][0]["ci_lower"] < alone["contrasts"][1]["ate"][0]["ci_lower"]

@@ -11,6 +11,7 @@ import jaxsens
 import reference
 from helpers import GRID, N0, N1, PAIRS, compilations, fit, tables, true_nuisances, usual_fit
 from jaxsens import kernels
+from jaxsens_kernels import hardware
 
 TAUS = np.array([0.25, 0.5, 0.75])
 LIMITS = ["ci_lower", "lower", "upper", "ci_upper"]
@@ -190,7 +191,8 @@ def test_mean_effect_is_aipw_whatever_the_tails():
     terms = weight * (source.y - 0.5 * source.x - 1.5 * source.u - source.a)
     row = oracle()[1].ate(**PAIRS).to_frame().iloc[0]
     assert row.lower == row.upper == pytest.approx(1 + terms.sum(), abs=2e-3)
-    assert row.ci_upper - row.upper == pytest.approx(1.96 * np.linalg.norm(terms), rel=0.015)
+    # Limits allow for skewness and for the noise in their own variance, so they only widen.
+    assert 1 < (row.ci_upper - row.upper) / (1.96 * np.linalg.norm(terms)) < 1.025
 
 
 def test_mean_bounds_solve_the_linear_program():
@@ -225,7 +227,7 @@ def test_frontier_regions_nest_and_grow(tau, options):
     assert (breakdown.ci_lower < breakdown.estimate.fillna(np.inf)).all()
     if not isinstance(tau, str):
         smallest = frame[frame.broken].eval("product = gamma * lam").groupby("tau")["product"].min()
-        assert_allclose(breakdown.query("along == 'product'").estimate, smallest)
+        assert (breakdown.query("along == 'product'").estimate.to_numpy() <= smallest + 1e-3).all()
 
 
 def test_mean_breakdown_is_where_the_bound_and_its_limit_reach_the_null():
@@ -234,23 +236,46 @@ def test_mean_breakdown_is_where_the_bound_and_its_limit_reach_the_null():
     assert abs(frame.lower[0]) < 0.02 and abs(frame.ci_lower[1]) < 0.02
 
 
-def test_new_values_at_the_same_shapes_compile_nothing():
-    def ask(step):
-        pairs = {"gamma": [1 + step, 2], "lam": [1, 3 - step], "alpha": 0.05 + step / 10}
-        (
-            usual_fit().qte(TAUS + step / 10, **pairs),
-            usual_fit().ate(**pairs),
-            usual_fit().cdf(**pairs),
+def test_nearby_shapes_and_new_questions_compile_nothing():
+    def ask(rows, covariates, count, taus, steps):
+        source, target = tables()
+        fitted = fit(
+            source.head(rows),
+            target.head(rows // 2),
+            covariates=covariates,
+            thresholds=count,
+            learner="mlp",
         )
-        usual_fit().frontier(TAUS, gamma=GRID["gamma"] ** (1 + step), lam=GRID["lam"], null=step)
+        pairs = {"gamma": np.linspace(1, 2, steps), "lam": [1, 1.3], "alpha": 0.2 / steps}
+        fitted.qte(taus, **pairs), fitted.ate(**pairs), fitted.cdf(**pairs), fitted.calibrate("x")
+        fitted.frontier(
+            taus[0], gamma=np.linspace(1, 3, 4 * steps), lam=np.linspace(1, 2, 5 * steps)
+        )
+        return fitted
 
-    ask(0)
+    ask(1500, ["x", "u", "noise"], 61, [0.5], 2)
     with compilations() as seen:
-        ask(0.5)
+        fitted = ask(1363, ["x", "u"], 40, [0.2, 0.4, 0.9], 3)
+        fitted.subgroup({"u": 1}).qte(), fitted.ate(method="bootstrap", draws=4, alpha=0.2)
     assert seen == []
     with compilations() as seen:
         kernels.rearrange(np.zeros(17))
     assert seen, "the counter itself must work"
+
+
+def test_the_size_of_blocks_changes_nothing(monkeypatch):
+    def answers():
+        fitted = fit(*tables())
+        return [
+            fitted.qte(**PAIRS),
+            fitted.ate(**PAIRS),
+            fitted.qte(gamma=np.linspace(1, 2, 7), lam=np.linspace(1, 2, 7)),
+        ]
+
+    usual = answers()
+    monkeypatch.setattr(hardware, "accelerated", lambda: True)
+    for first, second in zip(usual, answers(), strict=True):
+        assert_allclose(first.to_frame(), second.to_frame(), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -263,7 +288,7 @@ def test_new_values_at_the_same_shapes_compile_nothing():
         ({"band": "wide"}, "band must be one of"),
         ({"draws": 10}, "draws.*from 19"),
         ({"band": "wald", "method": "subsample"}, "does not resample"),
-        ({"method": "bootstrap"}, "from_nuisances cannot"),
+        ({"method": "bootstrap"}, "from_nuisances cannot do"),
         ({"subsample_size": 50}, "needs method='subsample'"),
         ({"gamma": np.linspace(1, 2, 5000), "lam": np.linspace(1, 2, 5000)}, "past the limit"),
     ],

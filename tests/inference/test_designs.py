@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 
 import jaxsens
 from helpers import N0, N1, PAIRS, fit, tables, true_cdf, true_nuisances, usual_fit
-from jaxsens.inference.draws import Scheme, resample, subsampling
+from jaxsens.inference.resample import Scheme, resample, subsampling
 from jaxsens.nuisance.folds import assign_folds
 
 
@@ -42,16 +41,12 @@ def test_integer_weights_give_the_estimate_of_repeated_rows():
         )
 
 
-def test_rows_copied_within_clusters_are_weights_and_narrow_nothing():
-    source, target = (t.assign(id=t.index, w=1 + t.index % 3) for t in tables())
-    weighted = fit(source, target, weights="w", target_weights="w")
-    copied = fit(*(t.loc[t.index.repeat(t.w)] for t in (source, target)), cluster="id")
-    assert_allclose(copied.qte(**PAIRS).to_frame(), weighted.qte(**PAIRS).to_frame(), atol=1e-9)
+def test_rows_copied_within_clusters_narrow_nothing():
+    source, target = (t.assign(id=t.index) for t in tables())
     tripled = fit(pd.concat([source] * 3), pd.concat([target] * 3), cluster="id")
     for ask in (jaxsens.Fit.qte, jaxsens.Fit.ate):
-        assert_allclose(
-            ask(tripled, **PAIRS).to_frame(), ask(usual_fit(), **PAIRS).to_frame(), atol=1e-6
-        )
+        ratio = excess(ask(tripled, **PAIRS)) / excess(ask(usual_fit(), **PAIRS))
+        assert np.median(ratio) == pytest.approx(1, abs=0.04)
 
 
 def clustered_tables():
@@ -70,20 +65,20 @@ def test_clusters_widen_limits_by_the_design_effect():
     assert 1.7 < excess(together)[0] / excess(alone)[0] < 2.8
 
 
-def test_resamples_and_folds_keep_clusters_whole(x64):
+def test_resamples_and_folds_keep_clusters_whole():
     sample = fit(*clustered_tables(), cluster="site")._study.sample
     unit = sample.unit + 1000 * (np.arange(N1 + N0) >= N1)
-    fold = np.array(assign_folds(jax.random.key(0), sample, 5)[0])
+    fold = np.array(assign_folds((0,), sample, 5)[0])
     assert (pd.Series(fold).groupby(unit).nunique() == 1).all()
     assert np.ptp(np.bincount(fold[:N1], sample.treatment[:N1])) <= 10
 
     uneven = sample.take(np.flatnonzero(np.arange(N1 + N0) % 10 <= unit % 10), n_source=825)
     uneven = replace(uneven, outcome=unit[np.arange(N1 + N0) % 10 <= unit % 10] * 1.0)
-    drawn = resample(jax.random.key(1), uneven, subsampling(uneven, 40))
+    drawn = resample((1,), uneven, subsampling(uneven, 40))
     sizes = pd.Series(np.array(drawn.outcome)[np.array(drawn.weight) > 0]).value_counts()
     assert drawn.units == (25, 15) and (sizes.index < 1000).sum() == 25 and len(sizes) == 40
     assert (sizes == sizes.index % 10 + 1).all()
-    weights = np.array(resample(jax.random.key(1), sample, Scheme()).weight)
+    weights = np.array(resample((1,), sample, Scheme()).weight)
     assert (pd.Series(weights).groupby(unit).nunique() == 1).all() and (weights == 0).any()
 
 

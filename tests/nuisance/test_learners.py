@@ -19,8 +19,9 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxsens
 from helpers import N1, PAIRS, fit, propensity, tables, true_cdf, true_nuisances, usual_fit
-from jaxsens.nuisance import folds, regression
-from jaxsens.runtime.random import make_key
+from jaxsens.nuisance import folds, regression, training
+from jaxsens.nuisance.crossfit import split_keys
+from jaxsens_kernels import hardware
 
 
 def rms(error):
@@ -29,15 +30,17 @@ def rms(error):
 
 def errors(fitted, source):
     nuisances = fitted._study.nuisances
-    assert (np.diff(nuisances.cdfs[0]) >= -1e-6).all() and (nuisances.cdfs[0][..., -1] == 1).all()
-    return rms(nuisances.cdfs[0] - true_cdf(source, fitted.thresholds)), rms(
-        nuisances.propensity[:N1] - propensity(source)
+    assert (np.diff(nuisances.cdf.swapaxes(1, 2)[:, :N1]) >= -1e-6).all() and (
+        nuisances.cdf.swapaxes(1, 2)[:, :N1][..., -1] == 1
+    ).all()
+    return rms(nuisances.cdf.swapaxes(1, 2)[:, :N1] - true_cdf(source, fitted.thresholds)), rms(
+        nuisances.chances.propensity[1][:N1] - propensity(source)
     )
 
 
 def test_linear_recovers_all_three_nuisances():
     assert max(errors(usual_fit(), tables()[0])) < 0.035
-    ratio = usual_fit()._study.nuisances.density_ratio[:N1]
+    ratio = usual_fit()._study.nuisances.chances.density_ratio[:N1]
     assert rms(np.log(ratio / true_nuisances(*tables())["density_ratio"])) < 0.12
 
 
@@ -59,11 +62,13 @@ def test_predictions_never_see_their_own_fold(x64):
     source, target = tables()
     cuts = np.r_[-20, np.linspace(-2, 5, 57), 20]
     before = fit(source, target, learner="mlp", thresholds=cuts)._study
-    key = jax.random.split(jax.random.fold_in(make_key(0, 0), 0), 4)[0]
+    key = split_keys((0, 0), 0)[0]
     own = np.array(folds.assign_folds(key, before.sample, 5)[0])[:N1] == 0
     source.loc[own, "y"] = source.y[own].to_numpy()[::-1]
     after = fit(source, target, learner="mlp", thresholds=cuts)._study
-    change = np.abs(after.nuisances.cdfs[0] - before.nuisances.cdfs[0])
+    change = np.abs(
+        after.nuisances.cdf.swapaxes(1, 2)[:, :N1] - before.nuisances.cdf.swapaxes(1, 2)[:, :N1]
+    )
     assert change[:, own].max() < 1e-3 and change[:, ~own].max() > 0.05
 
 
@@ -74,10 +79,12 @@ def test_cells_without_folds_are_the_empirical_shares():
     )._study.nuisances
     below = pd.DataFrame(source.y.to_numpy()[:, None] <= fitted.thresholds)
     shares = below.groupby([source.a, source.u]).mean()
-    assert_allclose(nuisances.cdfs[1][1], shares.loc[1].loc[target.u], atol=1e-12)
-    assert_allclose(nuisances.propensity[:N1], source.groupby("u").a.transform("mean"))
+    assert_allclose(
+        nuisances.cdf.swapaxes(1, 2)[:, N1:][1], shares.loc[1].loc[target.u], atol=1e-12
+    )
+    assert_allclose(nuisances.chances.propensity[1][:N1], source.groupby("u").a.transform("mean"))
     ratio = target.u.value_counts(normalize=True) / source.u.value_counts(normalize=True)
-    assert_allclose(nuisances.density_ratio[:N1], ratio[source.u])
+    assert_allclose(nuisances.chances.density_ratio[:N1], ratio[source.u])
 
 
 def test_an_arm_that_a_cell_lacks_gets_the_stated_rule():
@@ -86,9 +93,9 @@ def test_an_arm_that_a_cell_lacks_gets_the_stated_rule():
     with pytest.warns(jaxsens.AnalysisWarning, match="overlap between the arms.*'u'|Clipped"):
         fitted = fit(source, target, learner="cells", covariates=["u"], folds=1)
     row, nuisances = source.u.argmax(), fitted._study.nuisances
-    assert nuisances.propensity[row] == pytest.approx(0.5 / (source.u.sum() + 0.5))
+    assert nuisances.chances.propensity[1][row] == pytest.approx(0.5 / (source.u.sum() + 0.5))
     assert_allclose(
-        nuisances.cdfs[0][1, row],
+        nuisances.cdf.swapaxes(1, 2)[:, :N1][1, row],
         (source.y[source.a == 1].to_numpy()[:, None] <= fitted.thresholds).mean(0),
     )
 
@@ -132,7 +139,8 @@ def test_estimators_are_seeded_and_left_untouched():
     forest = ExtraTreesRegressor(3, min_samples_leaf=50)
     learner = {"cdf": "linear", "propensity": forest, "density_ratio": "linear"}
     first, again, other = (
-        fit(*tables(), learner=learner, seed=s)._study.nuisances.propensity for s in (1, 1, 2)
+        fit(*tables(), learner=learner, seed=s)._study.nuisances.chances.propensity[1]
+        for s in (1, 1, 2)
     )
     assert_array_equal(first, again)
     assert (
@@ -157,22 +165,29 @@ def test_a_flax_module_learns_what_linear_cannot():
     source, target = tables()
     truth = 1 / (1 + np.exp(1 - source.x**2))
     source["a"] = 1 * (np.random.default_rng(3).random(N1) < truth)
-    fitted = fit(
-        source, target, learner={"cdf": "linear", "propensity": Squares, "density_ratio": "linear"}
-    )
-    assert rms(fitted._study.nuisances.propensity[:N1] - truth) < 0.07 < truth.std() / 2
+    fits = [fit(source, None, learner={"cdf": "linear", "propensity": Squares}, seed=s) for s in range(3)]
+    misses = [rms(f._study.nuisances.chances.propensity[1] - truth) for f in fits]
+    assert np.mean(misses) < 0.07 < truth.std() / 2
     with pytest.raises(jaxsens.InputError, match="not an instance"):
         fit(source, target, learner=Squares(3, 1, rngs=nnx.Rngs(0)))
 
 
-def test_no_network_is_trained_on_too_few_rows():
-    rows, x = np.arange(240), np.random.default_rng(0).normal(size=(240, 1)).astype(np.float32)
-    task = folds.Task(x, rows, np.ones(240), rows % 5, rows // 5 % 5 == 4, 5, 1, 240)
-    ours, linear = (
-        learner.probability(make_key(0, 0), task, np.abs(x[:, 0]) > 0.7)
-        for learner in (jaxsens.MLP(), jaxsens.Linear())
+def test_no_network_is_trained_on_too_few_rows_and_the_fit_says_so():
+    source = tables()[0].head(240).assign(a=lambda t: 1 * (t.x.abs() > 0.7))
+    ours, linear = (fit(source, None, learner=name) for name in ("mlp", "linear"))
+    assert_allclose(*(f._study.nuisances.chances.propensity for f in (ours, linear)), atol=1e-6)
+    assert "No network was trained for the propensity" in " ".join(ours.warnings)
+
+
+def test_padding_a_networks_inputs_changes_nothing(monkeypatch):
+    source = tables()[0].assign(a=lambda t: 1 * (t.x**2 + t.noise > 1))
+    learner = {"cdf": "linear", "propensity": jaxsens.MLP(max_steps=60)}
+    usual = fit(source, None, learner=learner)._study.nuisances.chances.propensity
+    monkeypatch.setattr(training, "_LEAST_FEATURES", 9)
+    assert_allclose(
+        fit(source, None, learner=learner)._study.nuisances.chances.propensity, usual, atol=1e-3
     )
-    assert_allclose(ours, linear, atol=1e-3)
+    assert rms(usual - fit(source, None)._study.nuisances.chances.propensity) > 0.02
 
 
 def test_the_same_seed_gives_the_same_numbers_under_any_global_setting():
@@ -194,25 +209,38 @@ assert before == {name: jax.config.values[name] for name in before}
     assert not ours.equals(fit(*tables(), learner="mlp", seed=1).qte(**PAIRS).to_frame())
 
 
-def test_folds_batched_for_an_accelerator_equal_folds_in_turn(monkeypatch):
+def test_traced_folds_equal_numpys_in_turn_and_batched(x64):
     rng, rows = np.random.default_rng(0), np.arange(60)
     x = rng.normal(size=(60, 3)).astype(np.float32)
-    task = folds.Task(x, rows, np.ones(60, np.float32), rows % 3, rows % 5 == 0, 3, 1, 60)
 
-    def odds():
-        return task.each_fold(make_key(0, 0), lambda _, w: regression.logistic(x, x[:, 0] > 0, w))
+    def chances(x, weight):
+        task = folds.Task(
+            x=x,
+            cell=rows,
+            weight=weight,
+            fold=rows % 3,
+            holdout=rows % 5 == 0,
+            folds=3,
+            cells=1,
+            rows=60,
+        )
+        key = (0,) if isinstance(x, np.ndarray) else jax.random.key(0)
+        return jaxsens.Linear().probability(key, task, x[:, 0] + x[:, 1] ** 2 > 1)
 
-    in_turn = jax.jit(lambda: odds())()
-    monkeypatch.setattr(folds, "_accelerated", lambda: True)
-    assert_allclose(jax.jit(lambda: odds())(), in_turn, atol=1e-2)
-    assert np.abs(in_turn[0] - in_turn[1]).max() > 0.1
+    for accelerator in (False, True):
+        with hardware.tracing_for(accelerator):
+            found = jax.jit(lambda *arrays: chances(*arrays))(x, np.ones(60))
+        assert_allclose(found, chances(x, np.ones(60)), atol=1e-3)
+    assert np.std(found) > 0.1
 
 
 def test_no_lapack_call_is_batched_on_a_cpu():
     """Batched ones wait on XLA's thread pool from inside it, and can hang a two-core machine."""
 
     def both(x):
-        return regression.ridge(x, x[:, 0], x[:, 1]), regression.logistic(x, x[:, 0] > 0, x[:, 1])
+        return regression.ridge_with(x, x[:, 1])(x[:, 0]), regression.logistic(
+            x, x[:, 0] > 0, x[:, 1]
+        )
 
     traced = jax.jit(jax.vmap(jax.vmap(both))).trace(np.ones((3, 5, 20, 4), np.float32))
     text = traced.lower(lowering_platforms=("cpu",)).as_text()

@@ -16,12 +16,12 @@ import pytest
 
 import jaxsens
 from jaxsens import simulate
-from jaxsens.nuisance import folds
 from jaxsens.simulate.devices import make_mesh
 from jaxsens.simulate.oracle import oracle
 from jaxsens.simulate.replicate import Replication
-from jaxsens.simulate.runner import make_step
+from jaxsens.simulate.runner import block_shape, make_step
 from jaxsens.simulate.scores import frontier_scores
+from jaxsens_kernels import hardware
 from small_sweep import DESIGN, METHOD, SWEEP, sample
 
 HERE = Path(__file__).parents[1]
@@ -112,7 +112,37 @@ def test_other_settings_and_other_folders_are_refused(done, tmp_path):
 def test_format_1_still_opens_and_resumes(done, tmp_path):
     folder = shutil.copytree(HERE / "fixtures" / "sweep-v1", tmp_path / "sweep")
     assert simulate.read(folder).replications.tolist() == [7, 7]
-    pd.testing.assert_frame_equal(simulate.run(SWEEP, folder, block=7), simulate.read(done))
+    # A script from release 0.1 says nothing of balancing.
+    as_written = replace(SWEEP, methods=[replace(METHOD, balance=None)])
+    pd.testing.assert_frame_equal(simulate.run(as_written, folder, block=7), simulate.read(done))
+
+
+def test_format_2_still_opens():
+    summary = simulate.read(HERE / "fixtures" / "sweep-v2")
+    assert summary.replications.tolist() == [7, 7] and (summary.width > summary.hull_width).all()
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_the_default_method_covers(precision):
+    frontier = (np.linspace(1, 6, 11), np.linspace(1, 4, 11)) if precision == "float64" else None
+    sweep = replace(SWEEP, methods=[simulate.Method(learner="cells", draws=99)], replications=40)
+    summary = simulate.run(replace(sweep, precision=precision, frontier=frontier))
+    assert (summary.failed == 0).all() and (summary.coverage >= 0.9).all()
+    assert (summary.width - summary.hull_width).between(0.5, 1.4).all()
+    assert frontier is None or (summary[["frontier_outer", "frontier_inner"]] >= 0.9).all(axis=None)
+
+
+def test_blocks_need_little_padding():
+    for todo, batch, devices in ((300, 256, 1), (300, 64, 4), (1000, 256, 3), (7, 1, 1)):
+        each, width = block_shape(todo, None, batch, devices)
+        assert width <= batch and -todo % (each * devices) <= 0.03 * todo
+
+
+def test_hosts_that_do_not_share_their_folder_stop_and_say_so(tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setenv("JAXSENS_HOST_WAIT", "0")
+    with pytest.raises(jaxsens.InputError, match="no sign of process 1 .* not shared"):
+        simulate.run(SWEEP, tmp_path, block=7)
 
 
 def test_failures_are_counted_in_vectorised_batches(done):
@@ -151,7 +181,7 @@ def test_frontier_scores_on_straight_lines(x64):
 
 
 def test_a_sweep_step_lowers_for_cuda(x64, monkeypatch):
-    monkeypatch.setattr(folds, "_accelerated", lambda: True)
+    monkeypatch.setattr(hardware, "accelerated", lambda: True)
     methods = [
         METHOD,
         simulate.Method("mlp", "mlp", method="subsample", draws=19, subsample_size=0.8),

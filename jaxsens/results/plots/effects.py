@@ -1,4 +1,4 @@
-"""Plots of results, each from the frame that the result gives."""
+"""Plots of bounds with their limits."""
 
 from typing import Any
 
@@ -71,18 +71,24 @@ def _ribbons(ax: Axes, frame: pd.DataFrame, x: str, by: list[str], step: bool = 
     ax.set_ylim(low - room, high + room)
 
 
-def effects(ax: Axes | None, frame: pd.DataFrame, outcome: str, x: str | None) -> Axes:
+def effects(ax: Axes | None, frame: pd.DataFrame, outcome: str, x: str | None, effect: str) -> Axes:
     dimensions = [name for name in AXIS_NAMES if name in frame]
     x = x or max(dimensions, key=lambda name: frame[name].nunique())
     check_choice("x", x, dimensions)
     ax = axes(ax)
     _ribbons(ax, frame, x, [name for name in dimensions if name != x])
-    ax.axhline(0, color="0.4", linewidth=0.8, zorder=0)
+    ratio = effect.endswith("ratio")
+    null = float(ratio)
+    ax.axhline(null, color="0.4", linewidth=0.8, zorder=0)
     low, high = ax.get_ylim()
-    # Zero stays in view, and the legend gets room above the lines.
-    ax.set_ylim(min(low, -0.05 * (high - low)), max(high, 0) + 0.3 * (high - min(low, 0)))
-    title = f"Bounds on the {'quantile' if 'tau' in frame else 'mean'} effect"
-    return finish(ax, AXIS_NAMES[x], f"Effect on {literal(outcome)}", title, "upper left", 3)
+    # No effect stays in view, and the legend gets room above the lines.
+    ax.set_ylim(
+        min(low, null - 0.05 * (high - low)), max(high, null) + 0.3 * (high - min(low, null))
+    )
+    label = f"{effect.capitalize()} of" if "risk" in effect or ratio else "Effect on"
+    return finish(
+        ax, AXIS_NAMES[x], f"{label} {literal(outcome)}", f"Bounds on the {effect}", "upper left", 3
+    )
 
 
 def quantiles(ax: Axes | None, frame: pd.DataFrame, outcome: str) -> Axes:
@@ -109,90 +115,68 @@ def envelopes(ax: Axes | None, frame: pd.DataFrame, outcome: str) -> Axes:
     )
 
 
-def _mark(ax: Axes, table: pd.DataFrame) -> None:
-    """Benchmarks as numbered points: names would overlap near (1, 1)."""
-    ranked = table.loc[(table.gamma * table.lam).sort_values(ascending=False).index]
-    rest = ranked[_MOST_NAMED:]
-    for number, row in enumerate(ranked[:_MOST_NAMED].itertuples(), 1):
-        ax.plot(
-            row.gamma,
-            row.lam,
-            "o",
-            color="white",
-            markeredgecolor="k",
-            markersize=11,
-            clip_on=False,
-            zorder=20 - number,
-        )
-        label = f"leaving out {literal(row.covariate)}"
-        ax.plot(
-            row.gamma,
-            row.lam,
-            linestyle="",
-            marker=f"${number}$",
-            color="k",
-            markeredgewidth=0.2,
-            label=label,
-            clip_on=False,
-            zorder=20 - number,
-        )
-    if len(rest):
-        ax.plot(rest.gamma, rest.lam, "k.", label=f"{len(rest)} weaker covariates", clip_on=False)
-
-
-def benchmarks(ax: Axes | None, table: pd.DataFrame) -> Axes:
+def means(ax: Axes | None, frame: pd.DataFrame, outcome: str) -> Axes:
+    x, other = sorted(("gamma", "lam"), key=lambda name: -frame[name].nunique())
     ax = axes(ax)
-    _mark(ax, table)
-    ax.set(
-        xlim=(1, max(1.3 * table.gamma.max() - 0.3, 1.1)),
-        ylim=(1, max(1.3 * table.lam.max() - 0.3, 1.1)),
-    )
-    return finish(ax, AXIS_NAMES["gamma"], AXIS_NAMES["lam"], "Bias from leaving out a covariate")
+    _ribbons(ax, frame, x, ["arm", other])
+    return finish(ax, AXIS_NAMES[x], f"Mean of {literal(outcome)}", "Bounds on each arm's mean")
 
 
-def frontier(
-    ax: Axes | None,
-    frame: pd.DataFrame,
-    curves: pd.DataFrame,
-    breakdown: pd.DataFrame,
-    table: pd.DataFrame | None,
-) -> Axes:
+def survival(ax: Axes | None, frame: pd.DataFrame, outcome: str, at_risk: pd.DataFrame) -> Axes:
     ax = axes(ax)
-    right, top = frame.gamma.max(), frame.lam.max()
-    zones = (
-        (None, "#CFE6F5", "conclusion holds"),
-        ("outer", "#F7F0D8", "undecided (outer set)"),
-        ("inner", "#EDB48F", "conclusion breaks (inner set)"),
-    )
-    # An axis with one value is drawn as a strip.
-    ceiling, wall = top if top > 1 else 1.1, right if right > 1 else 1.1
-    for name, colour, label in zones:
-        edge = (
-            np.ones((1, 2))
-            if name is None
-            else curves[curves.curve == name][["gamma", "lam"]].to_numpy()
-        )
-        corners = np.empty((0, 2))
-        if len(edge):
-            corners = np.r_[[[edge[0, 0], ceiling]], edge, [[wall, edge[-1, 1]], [wall, ceiling]]]
-        ax.fill(*corners.T, facecolor=colour, edgecolor="0.55", linewidth=0.6, label=label)
-    edge = curves[curves.curve == "estimate"]
-    ax.plot(edge.gamma, edge.lam, color="k", linewidth=1.8, label="estimated frontier")
-    tip = breakdown[breakdown.along == "product"].iloc[0]
-    if np.isfinite(tip.estimate):
-        label = f"tipping point, ΓΛ = {tip.estimate:.2f}"
-        ax.plot(tip.gamma, tip.lam, "D", color=COLOURS[0], label=label, clip_on=False, zorder=5)
-    inner = curves[curves.curve == "inner"]
-    if len(inner) > 1 and inner.gamma.min() == inner.lam.min() == 1:
-        # Beyond the inner set's edge, all is one colour.
-        wall, ceiling = (
-            min(end, 1.5 * inner[c].max() - 0.5) for end, c in ((wall, "gamma"), (ceiling, "lam"))
-        )
-    if table is not None:
-        _mark(ax, table)
-        wall, ceiling = max(wall, table.gamma.max()), max(ceiling, table.lam.max())
-    ax.set(xlim=(1, wall), ylim=(1, ceiling))
-    effect = "the mean effect" if np.isnan(tip.tau) else f"the effect at τ = {tip.tau:g}"
+    _ribbons(ax, frame, "time", ["gamma", "lam", "arm"], step=True)
+    ax.set(ylim=(0, 1.02), xticks=at_risk.time.unique())
+    below = {
+        "xycoords": ax.get_xaxis_transform(),
+        "textcoords": "offset points",
+        "fontsize": "small",
+    }
+    ax.annotate("At risk in the study", (0, 0), (-34, -44), **below | {"xycoords": "axes fraction"})
+    for (arm, rows), colour in zip(at_risk.groupby("arm"), colours(), strict=False):
+        height = -56 - 12 * arm
+        name = below | {"xycoords": "axes fraction"}
+        ax.annotate(ARMS[arm], (0, 0), (-2, height), color=colour, ha="right", **name)
+        for row in rows.itertuples():
+            ax.annotate(
+                f"{row.at_risk:,}", (row.time, 0), (0, height), color=colour, ha="center", **below
+            )
     return finish(
-        ax, AXIS_NAMES["gamma"], AXIS_NAMES["lam"], f"Breakdown frontier of {effect}", "upper right"
+        ax,
+        literal(outcome),
+        "Share without the event",
+        "Bounds on each arm's survival",
+        "lower left",
+    )
+
+
+def forest(ax: Axes | None, frame: pd.DataFrame, effect: str, null: float) -> Axes:
+    """A line for each row of `frame`, named by its `group`; hollow if it is not `reliable`."""
+    ax, values = axes(ax), frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy()
+    finite = np.append(values[np.isfinite(values)], null)
+    room = 0.08 * np.ptp(finite) or 1
+    low, high = finite.min() - room, finite.max() + room
+    for place, (row, reliable) in enumerate(
+        zip(values.clip(low - room, high + room), frame.reliable, strict=True)
+    ):
+        colour = COLOURS[0] if reliable else "0.55"
+        ax.plot(row[2:], [place] * 2, color=colour, linewidth=1.2)
+        ax.plot(
+            row[:2],
+            [place] * 2,
+            "s-",
+            color=colour,
+            linewidth=5,
+            markerfacecolor=colour if reliable else "white",
+        )
+    names = [
+        literal(row.group) + " (not reliable)" * (not row.reliable) for row in frame.itertuples()
+    ]
+    ax.set_yticks(range(len(frame)), names)
+    ax.axvline(null, color="0.4", linewidth=0.8, zorder=0)
+    ax.set(xlim=(low, high), ylim=(len(frame) - 0.5, -0.5))
+    return finish(
+        ax,
+        literal(effect[0].upper() + effect[1:]),
+        "",
+        "Bounds (thick) and confidence limits (thin)",
     )

@@ -1,0 +1,218 @@
+"""A seeded family of study designs with known truth, drawn at random so that nobody chose them.
+
+Covariates are functions of latent normal scores z. An outcome is g(location + scale · noise)
+for a rising g, so every bound follows from the envelopes on the latent scale.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr, ndtri
+from scipy.stats import qmc
+
+import jaxsens
+
+TAUS = (0.25, 0.5, 0.75)
+QUESTIONS = ("censored", "missing", "treated", "subgroup", "trim", "arms", "summary", "strata")
+OUTCOMES = {
+    "normal": lambda v: v,
+    "skewed": lambda v: np.exp(0.5 * v),
+    "heavy": lambda v: np.sinh(0.7 * v),
+    "zeros": lambda v: np.where(v < -0.4, 0, np.exp(0.5 * v)),
+    "counts": lambda v: np.floor(np.exp(1 + 0.4 * v)),
+    "binary": lambda v: 1.0 * (v > 1),
+}
+# The edges of the latent scale's cells; the outcomes' jumps at -0.4 and 1 are among them.
+LATENT = np.arange(-225, 226, dtype=np.float32) / 25
+
+
+class Index:
+    """A random function of the covariates, with mean 0 and variance 1 in the study."""
+
+    def __init__(self, rng, x, bend):
+        d = x.shape[1]
+        self.slopes = rng.normal(size=d) * 0.75 ** np.arange(d)
+        self.slopes /= np.linalg.norm(self.slopes)
+        self.picks, self.bends = rng.integers(min(d, 3), size=5), bend * rng.normal(size=4) / 2
+        self.centre, self.scale = 0, 1
+        self.centre, self.scale = self(x).mean(), self(x).std()
+
+    def __call__(self, x):
+        a, b, c, d, e = np.tanh(x[:, self.picks].T / 3) * 3
+        curves = np.c_[0.7 * a**2, b * c, 1.4 * np.sin(1.5 * d), 1.7 * np.abs(e - 0.3)]
+        return (x @ self.slopes + curves @ self.bends - self.centre) / self.scale
+
+
+class Design:
+    """Design `number` of the family `seed`; `question` is "plain" or one of `QUESTIONS`."""
+
+    def __init__(self, seed, number, question):
+        rng, self.question = np.random.default_rng([seed, number]), question
+        self.n = int(np.exp(rng.uniform(np.log(300), np.log(3000))))
+        self.n_target = int(self.n * np.exp(rng.uniform(-2, 0.4)))
+        self.d = int(rng.choice([2, 3, 5, 8, 12, 25]))
+        self.kinds = rng.choice(["normal", "binary", "skewed"], self.d, p=[0.55, 0.3, 0.15])
+        # A summary's assumption holds for normal covariates; subgroups cut the first.
+        self.kinds[: self.d if question == "summary" else 1] = "normal"
+        self.cuts, self.overlap = rng.normal(0, 0.7, self.d), rng.uniform(0, 0.5)
+        self.transported = question != "treated" and (rng.random() < 0.7 or question != "plain")
+        distance = rng.uniform(1.5, 3) if question == "trim" else rng.exponential(0.7)
+        direction = rng.normal(size=self.d) * 0.6 ** np.arange(self.d)
+        self.shift = self.transported * distance * direction / np.linalg.norm(direction)
+        self.share, self.strength = rng.uniform(0.12, 0.6), rng.choice([0, 0.4, 0.7, 1, 1.5])
+        self.bend = rng.choice([0, 0.4, 0.8])
+        x = self.covariates(rng.normal(size=(5000, self.d)))
+        self.selection, self.base, self.change, self.loss = (
+            Index(rng, x, self.bend) for _ in range(4)
+        )
+        self.signal, self.effect, self.unequal = rng.uniform([0.3, 0, 0], [1.2, 0.8, 0.25])
+        self.outcome = "skewed" if question == "censored" else rng.choice(list(OUTCOMES))
+        self.tilt = 0.4 * (rng.random() < 0.25 and question != "summary")
+        self.cluster = int(rng.choice([1, 1, 1, 1, 5, 25]))
+        self.whole_clusters = rng.random() < 0.5
+        self.learner = rng.choice(["mlp", "linear"])
+        self.pair = tuple(rng.uniform(1.1, [2.5, 1.6]).round(2))
+        self.horizon = 2.0 if question == "censored" else np.inf
+
+    def covariates(self, z):
+        z = np.sqrt(1 - self.overlap**2) * z + self.overlap * np.roll(z, 1, 1)
+        skewed = (np.exp(0.6 * z) - 1.2) / 0.8
+        return np.select(
+            [self.kinds == "normal", self.kinds == "binary"], [z, z > self.cuts], skewed
+        )
+
+    def chances(self, x):
+        """Of the control arm and of the treated arm."""
+        e = expit(logit(self.share) + self.strength * self.selection(x))
+        return np.stack([1 - e, e]) * (
+            expit(0.8 + 0.5 * self.loss(x)) if self.question == "arms" else 1
+        )
+
+    def moments(self, x, arm):
+        location = self.signal * self.base(x) + arm * (self.effect + 0.3 * self.change(x))
+        return location, np.exp(self.unequal * np.tanh(x[:, 0]) + 0.1 * arm)
+
+    @cached_property
+    def population(self):
+        z = ndtri(qmc.Sobol(self.d, seed=0).random(1 << 13).clip(1e-9)) + self.shift
+        x = self.covariates(z)
+        weight = self.chances(x)[1] if self.question == "treated" else np.ones(len(x))
+        weight = weight * (x[:, 0] >= 0 if self.question == "subgroup" else 1)
+        return z, x, weight / weight.sum()
+
+    @cached_property
+    def good_overlap(self):
+        """By the true weights, each arm is worth 50 rows, 25 clusters and a fifth of its size."""
+        z, x, weight = self.population
+        ratio = np.exp(z @ self.shift - self.shift @ self.shift / 2) * weight * len(weight)
+        ratio = ratio * np.exp(self.tilt**2 / 2 - self.tilt * z[:, 0])
+        seen = expit(1 - 0.7 * self.loss(x)) if self.question in ("missing", "censored") else 1
+        worth = self.n / (ratio / self.chances(x) / seen @ weight)
+        sizes = self.n * self.chances(self.covariates(z - self.shift)).mean(1)
+        return bool((worth >= np.maximum(sizes / 5, max(50, 25 * self.cluster))).all())
+
+    def truth(self, x, weight):
+        """{(estimand, pair): [lower or upper, ...]}, from the definitions."""
+        g, found = OUTCOMES[self.outcome], {}
+        values = np.minimum(g(LATENT[1:] - 0.02), self.horizon)
+        for gamma, lam in (1, 1), self.pair:
+            curves = np.zeros((2, 2, LATENT.size))
+            for arm, rows in np.ndindex(2, 16):
+                some = x[rows::16]
+                location, scale = np.float32(self.moments(some, arm))
+                p, e = (
+                    ndtr((LATENT - location[:, None]) / scale[:, None]),
+                    self.chances(some)[arm, :, None],
+                )
+                e, gamma, lam = (
+                    np.float32(arm if self.question == "treated" else e),
+                    float(gamma),
+                    float(lam),
+                )
+                for side, q in enumerate((p, 1 - p)):
+                    q = np.maximum((e + (1 - e) / gamma) * q, 1 - (e + (1 - e) * gamma) * (1 - q))
+                    q = np.maximum(q / lam, 1 - lam * (1 - q))
+                    curves[arm, side] += weight[rows::16] @ (1 - q if side else q)
+            quantiles = g(np.array([[np.interp(TAUS, c, LATENT) for c in arm] for arm in curves]))
+            for name, v in (("mean", np.diff(curves) @ values), ("quantiles", quantiles)):
+                found[name, (gamma, lam)] = np.stack([v[1, 1] - v[0, 0], v[1, 0] - v[0, 1]])
+        return found
+
+    @cached_property
+    def population_truth(self):
+        return self.truth(*self.population[1:])
+
+    def _study(self, rng):
+        site = np.arange(self.n) // self.cluster
+
+        def shared(share, *shape):
+            together, own = rng.normal(size=(2, self.n, *shape))
+            return np.sqrt(share) * together[site] + np.sqrt(1 - share) * own
+
+        z = shared(0.3, self.d)
+        z[:, 0] += self.tilt
+        x = self.covariates(z)
+        lot, (control, treated) = ndtr(shared(1 if self.whole_clusters else 0.1)), self.chances(x)
+        arm = np.where(lot < treated, 1, np.where(lot < treated + control, 0, 2))
+        location, scale = self.moments(x, arm)
+        y = OUTCOMES[self.outcome](location + scale * shared(0.15))
+        columns = {"a": arm, "y": y, "site": site, "w": np.exp(-self.tilt * z[:, 0])}
+        if self.question == "censored":
+            end = rng.exponential(np.exp(1.6 - 0.5 * self.loss(x) - 0.3 * arm))
+            columns.update(y=np.minimum(y, end), died=y <= end)
+        if self.question == "missing":
+            columns["y"] = np.where(rng.random(self.n) < expit(1 - 0.7 * self.loss(x)), y, np.nan)
+        return pd.DataFrame(x).add_prefix("x").assign(**columns)
+
+    def _target(self, rng):
+        z, unit = rng.normal(size=(self.n_target, self.d)), np.arange(self.n_target)
+        if self.question == "strata":
+            # Twelve equal slices of the first score, with three sampling units in each.
+            unit = np.arange(max(self.n_target // 36, 1) * 36) % 36
+            z = (
+                0.8**0.5 * rng.normal(size=(unit.size, self.d))
+                + 0.2**0.5 * rng.normal(size=(36, self.d))[unit]
+            )
+            z[:, 0] = ndtri((unit // 3 + ndtr(z[:, 0])) / 12)
+        table = pd.DataFrame(self.covariates(z + self.shift)).add_prefix("x")
+        return table.assign(stratum=unit // 3, psu=unit % 3)
+
+    def fit(self, rng, **options):
+        """A fit to one draw, and the truth that it is about."""
+        source, target = self._study(rng), self._target(rng) if self.transported else None
+        names = [f"x{k}" for k in range(self.d)]
+        options |= {"weights": "w"} if self.tilt else {}
+        options |= {"cluster": "site"} if self.cluster > 1 else {}
+        options |= {
+            "censored": {"event": "died", "horizon": self.horizon},
+            "missing": {"missing": "model"},
+            "treated": {"population": "treated"},
+            "arms": {"treated": 1, "control": 0},
+            "strata": {"target_strata": "stratum", "target_cluster": "psu"},
+        }.get(self.question, {})
+        if self.question == "summary":
+            target = jaxsens.Summary(target[names].mean().to_dict(), n=len(target))
+        fit = jaxsens.fit(
+            source,
+            target,
+            outcome="y",
+            treatment="a",
+            covariates=names,
+            learner=self.learner,
+            **options,
+        )
+        if self.question == "trim":
+            fit = fit.trim()
+            kept = target[names].to_numpy()[fit.kept]
+            return fit, self.truth(kept, np.full(len(kept), 1 / len(kept)))
+        return fit.subgroup(
+            {"x0": (0, None)}
+        ) if self.question == "subgroup" else fit, self.population_truth
+
+    def __str__(self):
+        extras = " weights" * bool(self.tilt) + f" clusters of {self.cluster}" * (self.cluster > 1)
+        return (
+            f"{self.question} {self.outcome} {self.learner} n={self.n} d={self.d} bend={self.bend} "
+            f"shift={np.linalg.norm(self.shift):.1f} selection={self.strength} share={self.share:.2f}{extras}"
+        )

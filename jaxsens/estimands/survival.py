@@ -1,0 +1,54 @@
+"""Each arm's survival curve."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, check_numbers
+from ..inference import cdf_band, evaluate, functionals
+from ..inference.curves import ORIGIN, Interval, curves_at
+from ..inference.study import Study
+from ..results.tables import Survival
+from ..runtime import limits
+from .frames import interval_frame, pairs_last, tidy
+from .question import Question
+
+
+def check_times(horizon: float | None, name: str, times: Any) -> np.ndarray:
+    values = check_numbers(name, times)
+    if horizon is not None and not 0 <= values.min() <= values.max() <= horizon:
+        raise InputError(
+            f"{name} must lie between 0 and the horizon, {horizon:g}; got "
+            f"{values.max() if values.min() >= 0 else values.min():g}. For later times, fit with a later horizon=."
+        )
+    return values
+
+
+def _at_risk(study: Study, last: float) -> Any:
+    """The study's numbers at risk at a few round times."""
+    sample, rough = study.sample, max(last, 1e-12) / 6
+    unit = 10 ** np.floor(np.log10(rough))
+    step = unit * min(k for k in (1, 2, 2.5, 5, 10) if k * unit >= rough)
+    times = np.arange(0, last * (1 + 1e-9), step)
+    people = sample.arms * sample.people * (1 if sample.member is None else sample.member)
+    counts = [[own @ (sample.outcome >= time) for time in times] for own in people]
+    return tidy({"arm": [0, 1], "time": times}).assign(at_risk=np.ravel(counts).round().astype(int))
+
+
+def survival(study: Study, question: Question, times: Any) -> Survival:
+    draws, process, query = question.start(study)
+    if times is None:
+        times = np.union1d(study.thresholds, [0] * (study.horizon is not None))
+    times = np.unique(check_times(study.horizon, "times", times))
+    limits.check_size("The number of times", times.size, limits.MAX_THRESHOLDS + 1, "Use fewer.")
+    question.query(0.5, times.size)
+    spots = functionals.spots_at(process, times)
+    arm, spot = np.indices((2, times.size)).reshape(2, -1)
+    found = evaluate.grid_sums(process, arm, spots.take(spot), query.gammas, query.lams)
+    curves = np.moveaxis(found.reshape(2, times.size, 2, -1), 1, 3)
+    width = cdf_band.studentized_width(draws, process, query, spots, curves, question.joint)
+    band = cdf_band.envelopes(curves, curves_at(process, ORIGIN, spots)[:, 0, 0], width)
+    alive = pairs_last(Interval(*(1 - part[::-1] for part in band)))
+    frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)
+    subject = f"Bounds on each arm's survival over {study.labels.outcome}"
+    return Survival(frame, *question.heading(study, subject), _at_risk(study, times[-1]))

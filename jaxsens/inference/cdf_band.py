@@ -1,0 +1,73 @@
+"""Bands around the whole envelopes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..runtime.arrays import Array, cummax, cummin_from_end, in_chunks
+from . import evaluate
+from .critical import arm_freedom, critical_values, normal_critical, student
+from .curves import Interval, Pairs, Query, around, curves_at
+from .draws import Draws
+from .evaluate import Spots
+from .local import norm, pairs_at_once, per, row_step
+from .process import Process
+
+_TAIL_ROWS = 3.0
+
+
+def outer_band(curves: Array, width: Array) -> tuple[Array, Array]:
+    """`curves ± width` within [0, 1], made monotone; it holds every CDF that the raw band does."""
+    return cummax((curves - width).clip(0, 1)), cummin_from_end((curves + width).clip(0, 1))
+
+
+def over_spots(draws: Draws, process: Process, pairs: Pairs, spots: Spots, reduce: Any) -> Any:
+    """`reduce(errors)` [P, ...] of the groups' errors at every spot, a few pairs at a time."""
+    count = spots.place.size
+
+    def some(index: slice) -> Any:
+        points = evaluate.crossed(*pairs.take(index), spots)
+        return reduce(evaluate.uncross(evaluate.influence(process, points)))
+
+    return in_chunks(some, pairs.gamma.size, pairs_at_once(process, 4 * count, draws.count))
+
+
+def studentized_width(
+    draws: Draws, process: Process, query: Query, spots: Spots, curves: Array, joint: bool
+) -> Array:
+    """The default band's distance from the curves at these spots, on each one's outer side."""
+
+    def outward(errors: Array) -> tuple[Array, Array]:
+        se = norm(errors)
+        if draws.refits is not None:
+            return np.moveaxis(se, 2, 0), None
+        z = per(draws.multiply(errors), se[..., None].astype(np.float32))
+        return np.moveaxis(se, 2, 0), np.maximum(z[:, 0], -z[:, 1]).max((0, 2))
+
+    pairs, level = query.pairs, curves.clip(0, 1)
+    (se, largest), step = (
+        over_spots(draws, process, pairs, spots, outward),
+        row_step(process, level, pairs),
+    )
+    se = np.hypot(np.moveaxis(se, 0, 2), _TAIL_ROWS * step) + 1e-9
+
+    def deviation(drawn: Process, scale: float) -> Array:
+        return (scale * np.abs(curves_at(drawn, pairs, spots) - curves) / se).max((0, 1, 3))
+
+    if draws.refits is not None:
+        largest = draws.refit(deviation)
+    critical = np.maximum(
+        critical_values(largest, query.alpha, joint), normal_critical(query.alpha)
+    )
+    multiple = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None])
+    # The variance grows toward ½, so a limit on that side moves out as in Wilson's interval.
+    shift = np.maximum(np.array([1, -1])[:, None, None] * (level - 0.5), 0) * step
+    return multiple * se + np.where(shift > 0, multiple**2 * shift, 0)
+
+
+def envelopes(curves: Array, origin: Array, width: Array) -> Interval:
+    """The repaired envelopes and the band outside them, [2, arm, P, Y]."""
+    repaired, origin = np.sort(curves).clip(0, 1), np.sort(origin).clip(0, 1)[:, None]
+    bounds = np.stack([np.minimum(repaired[:, 0], origin), np.maximum(repaired[:, 1], origin)])
+    lower, upper = outer_band(curves, width)
+    return around(bounds, np.stack([lower[:, 0], upper[:, 1]]))

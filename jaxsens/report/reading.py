@@ -1,0 +1,138 @@
+"""What the results say, in plain words. An unreliable one is never said to show anything."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from ..estimands.question import among, effect_of
+from ..inference.roots import FURTHEST
+from ..inference.study import Study
+from ..results.text import number
+
+
+def _quantile(tau: float) -> str:
+    return "median" if tau == 0.5 else f"{tau:g} quantile"
+
+
+def _span(low: float, high: float) -> str:
+    if math.isinf(low) == math.isinf(high):
+        return "unbounded" if math.isinf(low) else f"{number(low)} to {number(high)}"
+    return f"{number(low)} or more" if math.isinf(high) else f"{number(high)} or less"
+
+
+def _effect(row: Any, subject: str, level: str, null: float, reliable: bool) -> str:
+    limits = f"The {level} limits, {_span(row.ci_lower, row.ci_upper)}, "
+    verb = "do not rule" if row.ci_lower <= null <= row.ci_upper else "rule"
+    noun = "a ratio" if " ratio " in subject else "an effect"
+    limits += f"{verb} out {noun} of {null:g}." if reliable else "cannot be trusted."
+    size = f"lies between {number(row.lower)} and {number(row.upper)}"
+    if math.isinf(row.lower) or math.isinf(row.upper):
+        size = f"is {_span(row.lower, row.upper)}"
+    elif row.lower == row.upper:
+        size = f"is estimated at {number(row.lower)}"
+    if row.gamma == row.lam == 1:
+        return f"With no hidden confounding and no outcome shift (Γ = Λ = 1), {subject} {size}. {limits}"
+    allowed = [f"confounding up to Γ = {row.gamma:g}"] * bool(row.gamma > 1)
+    allowed += [f"outcome shift up to Λ = {row.lam:g}"] * bool(row.lam > 1)
+    return f"Allowing {' and '.join(allowed)}, {subject} {size}. {limits}"
+
+
+def _effects(frame: pd.DataFrame, *about: Any) -> list[str]:
+    """At the weakest and the strongest pair."""
+    strength = frame.gamma * frame.lam
+    return [
+        _effect(frame.loc[index], *about)
+        for index in dict.fromkeys([strength.idxmin(), strength.idxmax()])
+    ]
+
+
+def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
+    rows, null = result.breakdown().head(3).set_index("along"), result._null
+    tip = rows.loc["product"]
+    effect = result._effect if math.isnan(tip.tau) else f"effect on the {_quantile(tip.tau)}"
+    if tip.estimate == 1:
+        return [
+            f"With no bias at all, the {effect} may be {null:g}, so there is no conclusion to break."
+        ]
+    confounding, shift = (
+        f"needs more than {FURTHEST:g}" if math.isnan(at) else f"needs {symbol} = {at:.2f}"
+        for symbol, at in (("Γ", rows.estimate["gamma"]), ("Λ", rows.estimate["lam"]))
+    )
+    if math.isnan(tip.estimate):
+        found = f"No bias up to ΓΛ = {FURTHEST:g} brings the bounds on the {effect} to {null:g}."
+    elif randomised:
+        found = f"Outcome shift {shift} to bring the bounds on the {effect} to {null:g}. Γ is 1 by design, since the study is randomised."
+    else:
+        found = (
+            f"To bring the bounds on the {effect} to {null:g}, confounding alone {confounding}, and outcome shift "
+            f"alone {shift}. The breakdown point with the least ΓΛ is Γ = {tip.gamma:.2f}, Λ = {tip.lam:.2f}."
+        )
+    name, limit = ("Λ", rows.ci_lower["lam"]) if randomised else ("ΓΛ", tip.ci_lower)
+    # Rounding down keeps the statement true.
+    sure = f"the conclusion holds while {name} is below {math.floor(100 * limit) / 100:.2f}"
+    if not result.reliable:
+        return [found, "Since the limits cannot be trusted, no amount of bias can be called safe."]
+    return [
+        found,
+        f"Allowing for sampling error, at {level} confidence {sure if limit >= 1.01 else 'no amount of bias can be called safe'}.",
+    ]
+
+
+def _benchmark(table: pd.DataFrame, randomised: bool) -> str:
+    top = table.loc[(table.gamma * table.lam).idxmax()]
+    needed = f"Γ = {top.gamma:.2f} and " * (not randomised) + f"Λ = {top.lam:.2f}"
+    return f"For scale: leaving out {top.covariate}, the strongest of the covariates checked, would have needed {needed}."
+
+
+def _shift(result: Any, level: str) -> str:
+    row = result.to_frame().iloc[0]
+    least = (
+        f"Λ of at least {row.estimate:.2f}" if row.estimate == row.estimate else "more than any Λ"
+    )
+    limit = (
+        f"its lower {level} limit is {row.ci_lower:.2f}"
+        if result.reliable
+        else "its limit cannot be trusted"
+    )
+    return f"At Γ = {row.gamma:g}, the target's own untreated outcomes call for {least}; {limit}."
+
+
+def read(study: Study, settings: dict[str, Any], results: dict[str, Any], tau: float) -> list[str]:
+    """The finding, a sentence or two at a time."""
+    level, randomised = f"{100 * (1 - settings['alpha']):.4g}%", study.sample.propensity is not None
+    treatment, outcome, whom = effect_of(study), study.labels.outcome, among(study)
+    null = settings["null"] if settings.get("frontier_tau") != "risk" else 0
+    lines = ["These results are not reliable. The warnings say why, and what to do next."] * (
+        not results["qte"].reliable
+    )
+    if "risk" in results:
+        risk = results["risk"]
+        subject = f"the {risk._effect} of {risk._outcome}, for {treatment}{whom},"
+        own = (
+            results["frontier"]._null
+            if settings.get("frontier_tau") == "risk" and "frontier" in results
+            else risk._no_effect
+        )
+        lines += _effects(risk.to_frame(), subject, level, own, risk.reliable)
+    if "ate" in results:
+        mean = (
+            f"mean of {outcome}"
+            if study.horizon is None
+            else f"mean {outcome} without the event, up to {study.horizon:g},"
+        )
+        subject = f"the effect of {treatment} on the {mean}{whom}"
+        lines += _effects(results["ate"].to_frame(), subject, level, null, results["ate"].reliable)
+    frame = results["qte"].to_frame()
+    frame = frame[frame.tau == tau]
+    # A quantile that follow-up does not reach has nothing to add.
+    if study.horizon is None or not frame[["lower", "upper"]].abs().eq(math.inf).any(axis=None):
+        subject = f"the effect of {treatment} on the {_quantile(tau)} of {outcome}{whom}"
+        lines += _effects(frame, subject, level, null, results["qte"].reliable)
+    if "frontier" in results:
+        lines += _breakdown(results["frontier"], level, randomised)
+    if "shift" in results:
+        lines.append(_shift(results["shift"], level))
+    if "calibration" in results:
+        lines.append(_benchmark(results["calibration"].to_frame(), randomised))
+    return lines

@@ -1,0 +1,93 @@
+"""The scope that analyses run in, and work spread over the cores."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .forks import refuse_after_fork
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_MOST_THREADS = 8  # Python's share of each step would starve more.
+
+
+class _Worker(threading.local):
+    busy = False
+
+
+_worker = _Worker()
+
+
+class _OneBlasThread:
+    """Idle BLAS threads spin, which halves the speed of XLA's and of ours."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.blas = ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit = self.blas.limit(limits=1)
+            self.users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_one_blas_thread = cache(_OneBlasThread)
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """Float64, with infinities and NaNs as silent in NumPy as they are in JAX."""
+    refuse_after_fork()
+    with jax.enable_x64(True), np.errstate(all="ignore"), _one_blas_thread():
+        yield
+
+
+def cores() -> int:
+    usable = getattr(os, "sched_getaffinity", None)
+    return min(len(usable(0)) if usable else os.cpu_count() or 1, _MOST_THREADS)
+
+
+def parallel(
+    function: Callable[[Item], Value], items: Iterable[Item], worthwhile: bool = True
+) -> Iterator[Value]:
+    """`map` in threads. Results keep their order, so sums do not depend on the cores."""
+    todo = list(items)
+    if len(todo) < 2 or cores() < 2 or _worker.busy or not worthwhile:
+        yield from map(function, todo)
+        return
+    # JAX's scopes belong to a thread, so this one is carried over.
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(item: Item) -> Value:
+        _worker.busy = True
+        with computing(), jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(cores())
+    waiting: deque[Future[Value]] = deque()
+    try:
+        for item in todo:
+            waiting.append(pool.submit(run, item))
+            if len(waiting) > 3 * cores():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
