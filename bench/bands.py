@@ -1,10 +1,11 @@
 """Coverage and excess width of the bands, through the public interface.
 
-    python bench/bands.py [--learner mlp] [--replications N] [--designs a,b] [--sizes 400]
+    python bench/bands.py [--learner mlp] [--replications N] [--extras N] [--designs a,b] [--sizes 400]
 
 Coverage is of the population's hull at the three quartiles at once. Excess width is the
 interval's width less the estimated hull's, with unbounded limits cut at the outcome's range.
-With `linear`, five levels, the CDF band, the mean effect and the frontier are scored too.
+The mean effect is scored too. The paper's band, five levels, the CDF band and the frontier
+cost more, so only the first `--extras` replications score them.
 """
 
 import argparse
@@ -19,16 +20,14 @@ from designs import COVARIATES, DESIGNS, Truth, covariates, study, table
 TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 GAMMAS, LAMS = np.linspace(1, 3.4, 5), np.linspace(1, 2.2, 4)
 # No bias, and (1.6, 1.4); the frontier uses the whole grid.
-ASKED, PAIRS = {"gamma": GAMMAS[:2], "lam": LAMS[:2]}, {"(1, 1)": 0, "(1.6, 1.4)": 1}
+PAIRS = {"(1, 1)": 0, "(1.6, 1.4)": 1}
 CLUSTER_SIZE = 8
 
 
 def holds(frame, truth):
-    """[..., 2, 2]: whether the limits hold the truth at the pairs asked."""
-    low, high = (
-        frame[c].to_numpy().reshape(truth[0, ..., :2, :2].shape) for c in ("ci_lower", "ci_upper")
-    )
-    return (low <= truth[0, ..., :2, :2] + 1e-9) & (truth[1, ..., :2, :2] - 1e-9 <= high)
+    """Whether the limits hold all of the truth."""
+    low, high = truth.reshape(2, -1)
+    return bool(((frame.ci_lower <= low + 1e-9) & (high - 1e-9 <= frame.ci_upper)).all())
 
 
 def replicate(name, n, learner, number, truth, extras):
@@ -37,37 +36,24 @@ def replicate(name, n, learner, number, truth, extras):
     target = table(covariates(rng, n, target=True))
     options = {"thresholds": np.arange(30.0)} if name == "discrete" else {}
     options |= {"cluster": "site"} if size > 1 else {}
-    fit = jaxsens.fit(
-        source,
-        target,
-        outcome="y",
-        treatment="a",
-        covariates=COVARIATES,
-        learner=learner,
-        seed=number,
-        **options,
-    )
+    fit = jaxsens.fit(source, target, outcome="y", treatment="a", covariates=COVARIATES, learner=learner, seed=number, **options)
     span, scores = np.ptp(source.y), {}
-    for label, band in (("default", "studentized"), ("paper", "uniform")):
-        frame = fit.qte(TAUS[1:4], band=band, draws=399, **ASKED).to_frame()
-        covered = holds(frame, truth.qte(TAUS[1:4])).all(0)
-        width = frame.ci_upper.clip(upper=span) - frame.ci_lower.clip(lower=-span)
-        excess = (width - frame.upper + frame.lower).to_numpy().reshape(-1, 2, 2).mean(0)
-        for pair, k in PAIRS.items():
-            scores[pair, label], scores[pair, f"{label} excess"] = covered[k, k], excess[k, k]
+    for pair, k in PAIRS.items():
+        asked = {"gamma": GAMMAS[k], "lam": LAMS[k], "draws": 399}
+        scores[pair, "ate"] = holds(fit.ate(**asked).to_frame(), truth.ate()[..., k, k])
+        for label, band in (("default", "studentized"), ("paper", "uniform"))[: 1 + extras]:
+            frame = fit.qte(TAUS[1:4], band=band, **asked).to_frame()
+            scores[pair, label] = holds(frame, truth.qte(TAUS[1:4])[..., k, k])
+            width = frame.ci_upper.clip(upper=span) - frame.ci_lower.clip(lower=-span)
+            scores[pair, f"{label} excess"] = (width - frame.upper + frame.lower).mean() if extras else np.nan
+        if extras:
+            scores[pair, "five taus"] = holds(fit.qte(TAUS, **asked).to_frame(), truth.qte(TAUS)[..., k, k])
+            scores[pair, "cdf"] = holds(fit.cdf(**asked).to_frame(), truth.envelopes(fit.thresholds)[..., k, k])
     if extras:
-        tails = holds(fit.qte(TAUS, draws=399, **ASKED).to_frame(), truth.qte(TAUS)).all(0)
-        band = fit.cdf(draws=399, **ASKED).to_frame()
-        drawn = holds(band, truth.envelopes(fit.thresholds)).all((0, 1))
-        covered = holds(fit.ate(**ASKED).to_frame(), truth.ate())
         sets = fit.frontier(0.5, gamma=GAMMAS, lam=LAMS).to_frame()
         lower, upper = truth.qte([0.5]).reshape(2, -1)
         broken = (lower <= 0) & (upper >= 0)
-        for pair, k in PAIRS.items():
-            scores[pair, "five taus"] = tails[k, k]
-            scores[pair, "cdf"] = drawn[k, k]
-            scores[pair, "ate"] = covered[k, k]
-            scores[pair, "frontier"] = ((sets.inner <= broken) & (broken <= sets.outer)).all()
+        scores["(1, 1)", "frontier"] = ((sets.inner <= broken) & (broken <= sets.outer)).all()
     return scores
 
 
@@ -77,6 +63,7 @@ def main():
     parser.add_argument("--replications", type=int)
     parser.add_argument("--designs", default="smooth,skewed,zero-inflated,discrete,clustered")
     parser.add_argument("--sizes", default="400,1600")
+    parser.add_argument("--extras", type=int, default=60)
     args = parser.parse_args()
     count = args.replications or (100 if args.learner == "mlp" else 300)
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
@@ -86,7 +73,7 @@ def main():
         truth = Truth.of(DESIGNS.get(name, DESIGNS["smooth"]), GAMMAS, LAMS)
         for n in map(int, args.sizes.split(",")):
             runs = [
-                replicate(name, n, args.learner, k, truth, args.learner != "mlp")
+                replicate(name, n, args.learner, k, truth, k < args.extras)
                 for k in range(count)
             ]
             means = pd.Series(pd.DataFrame(runs).astype(float).mean().to_dict()).unstack()

@@ -67,7 +67,7 @@ def summarise(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--repeats", type=int, default=50)
+    parser.add_argument("--repeats", type=int, default=30)
     parser.add_argument("--designs")
     parser.add_argument("--no-balance", action="store_true")
     parser.add_argument("--save", help="a CSV file for every result")

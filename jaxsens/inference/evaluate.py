@@ -289,10 +289,12 @@ def grid_sums(process: Process, arm: Array, spots: Spots, gammas: Array, lams: A
     if process.product or gammas.size * lams.size <= 2 * _GAMMAS * -(-gammas.size // _GAMMAS):
         side, g, k, _ = np.indices((*shape[1:], arm.size)).reshape(4, -1, arm.size)
         return sums(process, Points(arm, side, gammas[g], lams[k], spots)).T.reshape(shape)
-    width, height, step = (16, 8192, 512)
+    width, height, step = 16, 8192, 512
     if hardware.accelerated():
         width, height, step = 64, *[min(rung(size, 4096), 1 << 17)] * 2
-    every_lam = np.pad(lams, (0, rung(lams.size, _LEAST_LAMS) - lams.size), "edge")
+    # An evenly spaced grid is quicker to bin, so the padding carries its steps on.
+    spare = np.arange(1, rung(lams.size, _LEAST_LAMS) - lams.size + 1)
+    every_lam = np.r_[lams, lams.max() + np.ptp(lams) / max(lams.size - 1, 1) * spare]
     some_gammas = np.pad(gammas, (0, -gammas.size % _GAMMAS), "edge").reshape(-1, _GAMMAS)
 
     def one(task: tuple[slice, slice]) -> np.ndarray:

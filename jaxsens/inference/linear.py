@@ -115,7 +115,10 @@ def _noise(process: Process, contrast: Contrast, parts: np.ndarray, slopes: np.n
     parts = parts * (slopes / largest)[..., None].astype(np.float32)
     total, study = parts.sum(0), parts[..., :source]
     # A rare event may be absent from an arm by chance, so its variance is that of a few people's.
-    least = _UNSEEN_PEOPLE * (slopes / largest * what.jump / what.unit * sizes.grain[:, None, None]) ** 2
+    least = (
+        _UNSEEN_PEOPLE
+        * (slopes / largest * what.jump / what.unit * sizes.grain[:, None, None]) ** 2
+    )
     unseen = np.maximum(least - dot(study, study), 0)
     variance = dot(total, total) + unseen.sum(0)
     se = np.sqrt(variance)

@@ -18,6 +18,7 @@ FURTHEST = 1000.0  # The greatest ΓΛ that is tried.
 _FAN, _LOOKS = 13, 4
 _SHARES = np.r_[1, 0, np.linspace(0, 1, _FAN)]
 _SEARCH = np.r_[0, 1, np.full(_FAN, 2)]  # Which of `ALONG` each ray serves.
+_AXES = np.array([True, True, False])
 
 
 class Probe(Protocol):
@@ -66,10 +67,15 @@ class _Brackets:
 
     def __init__(self, probe: Probe, high: np.ndarray):
         self.probe, self.low, self.share = probe, np.zeros(3), _SHARES[:3].copy()
-        self.at_low, self.at_high = probe.margins(np.arange(3), _on_rays(self.share, self.low)), np.full(3, np.nan)
+        self.at_low, self.at_high = (
+            probe.margins(np.arange(3), _on_rays(self.share, self.low)),
+            np.full(3, np.nan),
+        )
         self.high, self.alive = np.where(self.at_low >= 0, 0, high), np.ones(_SHARES.size, bool)
 
-    def _margins(self, t: np.ndarray, searches: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def _margins(
+        self, t: np.ndarray, searches: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each of these searches, its rays and their κ at its t."""
         rays = np.flatnonzero(self.alive & searches[_SEARCH])
         kappa = self.probe.margins(rays, _on_rays(_SHARES[rays], t[_SEARCH[rays]]))
@@ -82,8 +88,10 @@ class _Brackets:
         tied = rays[kappa == kappa.max()]
         self.share[k] = _SHARES[tied[tied.size // 2]]
 
-    def bisect(self) -> None:
-        while (wide := self.high - self.low > self.probe.tolerance * (1 + 4 * self.low)).any():
+    def bisect(self, searches: np.ndarray) -> None:
+        while (
+            wide := searches & (self.high - self.low > self.probe.tolerance * (1 + 4 * self.low))
+        ).any():
             # Halving on this scale spends few steps on the far end.
             u = (self.low / (self.low + 0.4) + self.high / (self.high + 0.4)) / 2
             middle = 0.4 * u / (1 - u)
@@ -94,37 +102,54 @@ class _Brackets:
                     self.low[k], self.at_low[k] = middle[k], kappa.max()
                 self.probe.keep(rays[self.alive[rays]], kappa.max() >= 0)
 
-    def look_back(self) -> None:
+    def settle(self, searches: np.ndarray) -> None:
+        self.bisect(searches)
+        if self.probe.ripple:
+            self.look_back(searches)
+            self.bisect(searches)
+            return
+        root = self.low + (self.high - self.low) * self.at_low / (self.at_low - self.at_high)
+        smooth = searches & np.isfinite(self.at_low) & np.isfinite(self.at_high)
+        self.low[smooth] = self.high[smooth] = root[smooth]
+
+    def breaks_between_axes(self) -> bool:
+        """Whether any ray breaks before both axes do; if none does, the product is an axis's."""
+        self.alive[[2, -1]] = False  # The fan's ends are the axes.
+        t, axis = min(*self.low[:2], self.high[2]), self.low[:2].argmin()
+        for k, rays, kappa in self._margins(np.full(3, t), ~_AXES) if t > 0 else ():
+            if kappa.max() >= 0:
+                self._break(k, t, rays, kappa)
+                self.probe.keep(rays[self.alive[rays]], True)
+                return True
+        self.low[2], self.high[2], self.share[2] = t, self.high[axis], self.share[axis]
+        return False
+
+    def look_back(self, searches: np.ndarray) -> None:
         """Noise can make κ cross zero more than once, and the first crossing is the one wanted."""
         start, step = self.low.copy(), self.probe.ripple * (1 + self.share) / _LOOKS
         for number in range(1, _LOOKS + 1):
             t = start - number * step
-            for k, rays, kappa in self._margins(t, t > 0) if (t > 0).any() else ():
+            for k, rays, kappa in (
+                self._margins(t, open_) if (open_ := searches & (t > 0)).any() else ()
+            ):
                 if kappa.max() >= 0:
                     self._break(k, t[k], rays, kappa)
                     self.low[k] = max(t[k] - step[k], 0)
 
 
 def search(probe: Probe, broken_at: np.ndarray | None = None) -> Roots:
-    """All three searches at once. `broken_at` has a t for each that is known to be broken."""
+    """Along both axes, and then between them. `broken_at` has a t for each that is known to be broken."""
     furthest = np.log(FURTHEST)
-    found = _Brackets(probe, np.full(3, furthest) if broken_at is None else np.fmin(broken_at, furthest))
-    found.bisect()
-    if probe.ripple:
-        found.look_back()
-        found.bisect()
-    low, high, at_low, at_high, best = found.low, found.high, found.at_low, found.at_high, found.share
-    never = high == furthest
-    if not probe.ripple:
-        root = low + (high - low) * at_low / (at_low - at_high)
-        usable = np.isfinite(at_low) & np.isfinite(at_high)
-        low, high = np.where(usable, root, low), np.where(usable, root, high)
-    # Either axis is one of the product's rays, whatever noise did to the searches.
-    axis = int(np.argmin(np.where(never[:2], np.inf, high[:2])))
-    if not never[axis] and high[axis] <= high[2]:
-        high[2], best[2], never[2] = high[axis], best[axis], False
-    low[2] = low.min()
-    return Roots(np.where(never, furthest, low), np.where(never, np.nan, high), best)
+    found = _Brackets(
+        probe, np.full(3, furthest) if broken_at is None else np.fmin(broken_at, furthest)
+    )
+    found.settle(_AXES)
+    if found.breaks_between_axes():
+        found.settle(~_AXES)
+    never = found.high == furthest
+    return Roots(
+        np.where(never, furthest, found.low), np.where(never, np.nan, found.high), found.share
+    )
 
 
 class QuantileProbe:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..runtime.arrays import Array, cummax, each, matmul, namespace, segment_sum, special
+from ..runtime.arrays import Array, cummax, each, matmul, namespace, normal_quantile, segment_sum
 from .folds import Outcome
 from .linear import LocationScale, read_tables
 from .losses import HEAD, normal_cdf, probit_slopes, segment_lengths
@@ -17,7 +17,7 @@ def own_arm(values: Array, treatment: Array) -> Array:
 
 
 def _normal_quantile(share: Array) -> Array:
-    return special(share).ndtri(share).astype(np.float32)
+    return normal_quantile(share).astype(np.float32)
 
 
 def _thinned(weight: Array) -> Array:

@@ -6,6 +6,7 @@ The device's programs see batches, never the sample, so one program serves every
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,11 +24,12 @@ from .folds import Task
 from .losses import LOSSES
 
 MIN_HOLDOUT, _MAX_HOLDOUT = 40, 8192
-_ROUND = 20  # Steps between looks at the holdout rows.
+_ROUND = 20  # Steps in one call.
 _PATIENCE = 8
 _LASSO, _DECAY = 0.04, 0.02
 _AVERAGING = 0.05
 _LEAST_FEATURES = 32
+_KEPT_VALUES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -135,8 +137,10 @@ def _train(state: _Training, features: Array, facts: Array, rates: Array, *, mod
 
 
 @program("small")
-def _predict(params: Array, features: Array, *, model: Model) -> Array:
-    return model.predict(params, features)
+def _predict(params: Array, features: Array, facts: Array, *, model: Model) -> tuple[Array, Array]:
+    """The outputs, and each row's loss."""
+    outputs = model.predict(params, features)
+    return outputs, LOSSES[model.loss].function(outputs, facts)
 
 
 class _Search(NamedTuple):
@@ -147,11 +151,12 @@ class _Search(NamedTuple):
     round: Array
 
 
-def _rows_at(weight: Array) -> Callable[[Array], Array]:
-    """Maps uniform draws to rows in proportion to `weight`, so batches need no weights."""
+def _rows_like(weight: Array, count: int) -> Array:
+    """`count` rows, spread in proportion to `weight`, so that batches need no weights."""
     xp = namespace(weight)
     total = xp.cumsum(weight, dtype=float)
-    return lambda u: xp.minimum(xp.searchsorted(total, u * total[-1], "right"), total.size - 1)
+    places = (xp.arange(count) + 0.5) / count * total[-1]
+    return xp.minimum(xp.searchsorted(total, places, "right"), total.size - 1)
 
 
 @dataclass(frozen=True)
@@ -163,22 +168,39 @@ class Trainer:
     learning_rate: float
     max_steps: int
 
-    def _inputs(self, rows: Any) -> Array:
-        features = self.model.features(self.task.x[rows])
+    def _features(self, x: Array) -> Array:
+        features = self.model.features(x)
         if traced(features) or self.model.private:
             return features
         return padded(features, len(features), rung(features.shape[1], _LEAST_FEATURES))
 
-    def _outputs(self, params: Array, features: Array) -> Array:
-        if traced(features):
-            return self.model.predict(params, features)
-        block = 1 << 16 if hardware.accelerated() else 1024
+    @cached_property
+    def _kept(self) -> Array:
+        """All rows' inputs, if they are few enough to keep."""
+        return self._features(self.task.x) if self.task.x.size * 6 < _KEPT_VALUES else None
 
-        def some(rows: slice) -> Array:
-            part = features[rows]
-            return _predict(params, padded(part, block), model=self.model)[: len(part)]
+    def _inputs(self, rows: Any) -> Array:
+        if traced(self.task.x) or self._kept is None:
+            return self._features(self.task.x[rows])
+        return self._kept[rows] if isinstance(rows, slice) else self._kept.take(rows, axis=0)
 
-        return in_chunks(some, len(features), block)
+    def _predictor(self, rows: Any, facts: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """From weights to the outputs and the losses at these rows."""
+        parts = self._inputs(rows), facts[rows]
+        if traced(parts):
+            return lambda params: _predict(params, *parts, model=self.model)
+        size, block = len(parts[0]), 1 << 16 if hardware.accelerated() else 1024
+        blocks = [
+            [padded(p[start : start + block], block) for p in parts]
+            for start in range(0, size, block)
+        ]
+
+        def predict(params: Array) -> tuple[Array, Array]:
+            found = [_predict(params, *part, model=self.model) for part in blocks]
+            outputs, losses = (np.concatenate(part)[:size] for part in zip(*found, strict=True))
+            return outputs, losses
+
+        return predict
 
     def correction(self, key: Key, facts: Array, weight: Array) -> tuple[Array, Array]:
         """[n, outputs], zero unless it helps on holdout rows; and whether there were enough.
@@ -193,43 +215,50 @@ class Trainer:
         if xp is np and not enough:
             return nothing, enough
         init_key, batch_key = random.split(key)
-        batch, train_rows = 128 if n < 50_000 else 256, _rows_at(weight * ~task.holdout)
-        count = min(n // 4 + 1, _MAX_HOLDOUT)
-        check = _rows_at(held)((xp.arange(count) + 0.5) / count)
-        check_inputs, check_facts = self._inputs(check), facts[check]
+        batch, pool = 128 if n < 50_000 else 256, _rows_like(weight * ~task.holdout, 4 * n)
+        # A large sample overfits slowly, so its holdout rows are looked at half as often.
+        turns = 1 if n < 5_000 else 2
+        count = min(n // 5 + 1, _MAX_HOLDOUT)
+        check = _rows_like(held, count)
+        checked = self._predictor(check, facts)
         # Penalties fade as the rows grow, as a fixed prior would.
         rates = xp.asarray([self.learning_rate, (weight.sum() + 1) ** -0.5], np.float32)
 
         def one_round(state: _Search) -> _Search:
-            draws = random.uniform(random.fold_in(batch_key, state.round), (_ROUND * batch,))
-            rows = train_rows(draws)
-            batches = (v.reshape(_ROUND, batch, -1) for v in (self._inputs(rows), facts[rows]))
-            training = _train(state.training, *batches, rates, model=self.model)
-            value = loss(self._outputs(training.average, check_inputs), check_facts).mean()
+            draws = random.uniform(random.fold_in(batch_key, state.round), (turns, _ROUND * batch))
+            training = state.training
+            for rows in pool[xp.minimum((draws * pool.size).astype(np.int32), pool.size - 1)]:
+                batches = (
+                    v.reshape(_ROUND, batch, -1)
+                    for v in (self._inputs(rows), xp.take(facts, rows, axis=0))
+                )
+                training = _train(training, *batches, rates, model=self.model)
+            value = checked(training.average)[1].mean()
             now, better = state.round + 1, value < state.best_loss
             pairs = zip((training.average, value, now), state[1:4], strict=True)
             best, best_loss, best_round = (xp.where(better, *pair) for pair in pairs)
             return _Search(training, best, best_loss, best_round, now)
 
         def improving(state: _Search) -> Array:
-            patience = _PATIENCE * (1 if n < 5_000 else 2) + state.best_round // 3
+            patience = _PATIENCE + state.best_round // 3
             fresh = state.round - state.best_round < patience
-            return enough & fresh & (state.round * _ROUND < self.max_steps)
+            return enough & fresh & (state.round * turns * _ROUND < self.max_steps)
 
         used = self.model.features(task.x[:1]).shape[1]
-        start, zero = _start(init_key, self.model, used, check_inputs.shape[1]), xp.int32(0)
+        start, zero = (
+            _start(init_key, self.model, used, self._inputs(slice(1)).shape[1]),
+            xp.int32(0),
+        )
         training = _Training(start, start, 0 * start, 0 * start, xp.asarray(zero))
         best = loop(
             improving, one_round, _Search(training, start, xp.float32(np.inf), zero, zero)
         ).best
-        checked = self._outputs(best, check_inputs)
-        gain = loss(0 * checked, check_facts) - loss(checked, check_facts)
+        outputs, losses = checked(best)
+        gain = loss(0 * outputs, facts[check]) - losses
         # The best of many looks flatters the network, so its gain must stand out from noise.
         score = gain.mean() * xp.sqrt(xp.minimum(held.sum(), count)) / (gain.std() + 1e-12)
         trust = xp.clip((score - 0.5) / 1.5, 0, 1).astype(np.float32)
         if xp is np and not trust > 0:
             return nothing, enough
-        found = in_chunks(
-            lambda rows: self._outputs(best, self._inputs(rows)), len(weight), 1 << 16
-        )
+        found = in_chunks(lambda rows: self._predictor(rows, facts)(best)[0], len(weight), 1 << 16)
         return xp.where(enough & (trust > 0), trust * found, 0), enough

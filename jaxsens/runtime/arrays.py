@@ -7,6 +7,7 @@ traces the same functions with JAX. They take their library from their arguments
 import math
 from collections.abc import Callable
 from functools import partial
+from statistics import NormalDist
 from typing import Any, TypeVar
 
 import jax
@@ -27,13 +28,16 @@ def namespace(*trees: Any) -> Any:
     return jnp if traced(*trees) else np
 
 
-def special(like: Array) -> Any:
-    """`scipy.special`, or JAX's copy of it."""
-    if traced(like):
-        return jax.scipy.special
-    import scipy.special
-
-    return scipy.special
+def normal_quantile(share: Array) -> Array:
+    """For a few values; importing SciPy's would take longer than computing them."""
+    if traced(share):
+        return jax.scipy.special.ndtri(share)
+    inverse = NormalDist().inv_cdf
+    found = [
+        inverse(p) if 0 < p < 1 else math.copysign(math.inf, p - 0.5)
+        for p in share.ravel().tolist()
+    ]
+    return np.reshape(found, share.shape)
 
 
 def sigmoid(x: Array) -> Array:

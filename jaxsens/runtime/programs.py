@@ -32,6 +32,7 @@ _BLOCKS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 _LOOPS = _BLOCKS | {"xla_cpu_use_fusion_emitters": False}
 _PROFILES: dict[str, dict[str, Any]] = {

@@ -1,6 +1,5 @@
 """The scope that analyses run in, and work spread over the cores."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from jaxsens_kernels.cores import usable_cores
 
 from .forks import refuse_after_fork
 
@@ -60,8 +61,7 @@ def computing() -> Iterator[None]:
 
 
 def cores() -> int:
-    usable = getattr(os, "sched_getaffinity", None)
-    return min(len(usable(0)) if usable else os.cpu_count() or 1, _MOST_THREADS)
+    return min(usable_cores(), _MOST_THREADS)
 
 
 def parallel(

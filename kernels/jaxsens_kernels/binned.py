@@ -7,6 +7,7 @@ layer's value: a histogram of the terms over the hinges' knots gives every Λ.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from . import hardware
-from .envelopes import finite, switch
+from .envelopes import finite, switch, tie_width
 from .score import Terms
 
 Sums = TypeVar("Sums")
@@ -29,6 +30,7 @@ class Knots(NamedTuple):
         ordered: the knots in increasing order, then infinity.
         table: for each slice of [½, 1], its first knot and the count before it, packed.
         crowding: the most knots in any slice where they differ.
+        spacing: the least Λ, and one over the grid's step; 0 for that unless the steps are even.
         slope: the outer layer's slope in each bin, at each Λ.
         offset: its intercept.
     """
@@ -36,6 +38,7 @@ class Knots(NamedTuple):
     ordered: Float[Array, " L+1"]
     table: Int[Array, " slices"]
     crowding: Int[Array, ""]
+    spacing: tuple[Array, Array]
     slope: Float[Array, "L+1 L"]
     offset: Float[Array, "L+1 L"]
 
@@ -47,6 +50,13 @@ def _fixed_point(q: Array) -> tuple[Array, int]:
     half = (info.maxexp - 2) << info.nmant
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(q), integer)
     return jnp.clip(bits, half, half + (1 << info.nmant)) - half, info.nmant - _TABLE_BITS
+
+
+def _spacing(lams: Array) -> tuple[Array, Array]:
+    step, eps = (lams[-1] - lams[0]) / max(lams.size - 1, 1), jnp.finfo(lams.dtype).eps
+    exact = lams[0] + step * jnp.arange(lams.size, dtype=lams.dtype)
+    even = (jnp.abs(lams - exact) <= 2 * eps * lams).all() & (step > 1e3 * eps * lams[-1])
+    return lams[0], jnp.where(even, 1 / step, 0)
 
 
 def make_knots(lams: Array) -> Knots:
@@ -69,6 +79,7 @@ def make_knots(lams: Array) -> Knots:
         jnp.concatenate([ordered, jnp.full(1, jnp.inf, lams.dtype)]),
         table,
         jnp.where(distinct, inside, 1).max(),
+        _spacing(jnp.sort(jax.lax.stop_gradient(lams))),
         jnp.where(passed, finite(lams), 1 / lams),
         jnp.where(passed, 1 - finite(lams), 0),
     )
@@ -131,25 +142,36 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         row = group[..., None] * gammas.size + jnp.arange(gammas.size, dtype=jnp.int32)
         return row * knots.ordered.size
 
-    value = piecewise(p, *head, level - tail[0], tail[1])
-    if hardware.accelerated():
-        # A search with no loop and no branch, since each of those would wait for the device.
-        found = jnp.searchsorted(knots.ordered, inner_layer(), method="scan_unrolled")
-        return use(Binned(first_slot() + found.astype(jnp.int32), value))
-    position, shift = _fixed_point(inner_layer())
-    found = (_take(knots.table, (position >> shift).astype(jnp.int32)) + position) >> shift
-    binned = Binned(first_slot() + found.astype(jnp.int32), value)
+    def by_formula() -> Array:
+        q, (first, density) = inner_layer() - tie_width(p), knots.spacing
+        place = q * density / (1 - q) + (1 - first * density)
+        return jnp.clip(place, 0, knots.ordered.size - 1).astype(jnp.int32)
 
-    def crowded(binned: Binned) -> Sums:
-        def pass_knot(_: Array, slot: Array) -> Array:
-            return slot + (inner_layer() > _take(knots.ordered, slot - first_slot()))
+    def by_table() -> Array:
+        position, shift = _fixed_point(inner_layer())
+        entry = _take(knots.table, (position >> shift).astype(jnp.int32))
+        return ((entry + position) >> shift).astype(jnp.int32)
 
-        slot = jax.lax.fori_loop(1, knots.crowding, pass_knot, binned.slot)
-        return use(binned._replace(slot=slot))
+    def past_crowded_knots() -> Array:
+        def pass_knot(_: Array, found: Array) -> Array:
+            return found + (inner_layer() > _take(knots.ordered, found))
 
-    # The branch also stops XLA from fusing the arithmetic above into the scatter's
-    # flattening, which would not vectorise and takes ten times as long.
-    return jax.lax.cond(knots.crowding > 1, crowded, use, binned)
+        return jax.lax.fori_loop(1, knots.crowding, pass_knot, by_table())
+
+    def by_search() -> Array:
+        return jnp.searchsorted(knots.ordered, inner_layer(), method="scan_unrolled").astype(
+            jnp.int32
+        )
+
+    def binned(find: Callable[[], Array]) -> Binned:
+        return Binned(first_slot() + find(), piecewise(p, *head, level - tail[0], tail[1]))
+
+    if hardware.accelerated():  # There a loop or a branch would wait for the device.
+        return use(binned(by_search))
+    # The branch also stops XLA from fusing this arithmetic into the scatter's flattening,
+    # which would not vectorise and takes ten times as long.
+    ways = [partial(binned, find) for find in (by_formula, by_table, past_crowded_knots)]
+    return use(jax.lax.switch(jnp.where(knots.spacing[1] > 0, 0, 1 + (knots.crowding > 1)), ways))
 
 
 def add_at(sums: Array, slot: Array, values: Array) -> Array:

@@ -28,7 +28,7 @@ class Derivatives(NamedTuple):
     propensity: Bounds
 
 
-def _tie_width(like: Array) -> float:
+def tie_width(like: Array) -> float:
     return 4 * float(jnp.finfo(like.dtype).eps)
 
 
@@ -39,7 +39,7 @@ def switch(bound: Array) -> Array:
     send a tie to different pieces in different code paths. An infinite bound has
     only a first piece.
     """
-    return jnp.where(bound < jnp.inf, finite(bound) / (finite(bound) + 1), 1) + _tie_width(bound)
+    return jnp.where(bound < jnp.inf, finite(bound) / (finite(bound) + 1), 1) + tie_width(bound)
 
 
 def finite(bound: Array) -> Array:
@@ -76,7 +76,7 @@ def nested_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
 def product_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
     """The lower product relaxation with its slopes."""
     low, high = tilt_limits(e, gamma)[0] * (1 / lam), tilt_limits(e, finite(gamma))[1] * finite(lam)
-    first = (low * p >= 1 - high * (1 - p) - _tie_width(p)) | jnp.isinf(gamma * lam)
+    first = (low * p >= 1 - high * (1 - p) - tie_width(p)) | jnp.isinf(gamma * lam)
     return Tangent(
         jnp.where(first, low * p, 1 - high * (1 - p)),
         jnp.where(first, low, high),
@@ -144,7 +144,7 @@ def derivatives(p: ArrayLike, e: ArrayLike, gamma: ArrayLike, lam: ArrayLike) ->
 
 def _along(point: Array, bound: Array, first: Array, second: Array) -> Array:
     gap = jnp.where(bound < jnp.inf, point - bound / (bound + 1), -1)
-    tied = jnp.abs(gap) <= _tie_width(point)
+    tied = jnp.abs(gap) <= tie_width(point)
     return jnp.where(tied, jnp.maximum(first, second), jnp.where(gap < 0, first, second))
 
 

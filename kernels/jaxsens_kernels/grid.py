@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from . import hardware
 from .binned import bin_sums, make_knots, read_bins
 from .blocks import fold_blocks, split, sum_blocks
+from .cores import across_cores
 from .scopes import standard_promotion, varying_like
 from .score import Rows, Terms, both_samples, side_score, target_rows, threshold_terms
 from .types import Source, Target, as_axis, float_type
@@ -20,7 +21,7 @@ Algorithm = Literal["auto", "direct", "binned"]
 
 _FEW_LAMS = 4
 _TOTALS = 1 << 16
-_STEP = 1 << 18  # Values per step: few enough to stay in cache.
+_STEP = 1 << 17  # Values per step: few enough to stay in cache.
 
 
 def use_bins(algorithm: Algorithm, lams: Array, product: bool) -> bool:
@@ -136,6 +137,7 @@ def sum_samples(
     return jax.lax.scan(fill, varying_like(empty, gammas), jnp.arange(steps))[0]
 
 
+@across_cores
 @partial(jax.jit, static_argnames=("product", "algorithm"))
 @standard_promotion
 def plug_in(
@@ -156,6 +158,7 @@ def plug_in(
     return sum_samples([rows], jnp.arange(rows.cdf.shape[2]), *grid, product, algorithm)
 
 
+@across_cores
 @partial(jax.jit, static_argnames=("product", "algorithm"))
 @standard_promotion
 def one_step(

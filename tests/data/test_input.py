@@ -152,7 +152,8 @@ def test_missing_values_are_counted_dropped_or_imputed(tmp_path):
         arrays(file, missing="impute")
     imputed = arrays(file, missing="impute_and_drop")
     value, indicator = (
-        imputed.sample.x[:, k] * c.scale + c.centre for k, c in enumerate(imputed.labels.columns[:2])
+        imputed.sample.x[:, k] * c.scale + c.centre
+        for k, c in enumerate(imputed.labels.columns[:2])
     )
     assert_allclose(indicator, [0] * 60 + [1] * 7, atol=1e-6)
     assert_allclose(value[60:], CLEAN.größe.median(), atol=1e-6)

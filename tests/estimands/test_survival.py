@@ -113,7 +113,10 @@ def test_the_default_horizon_is_stated_and_a_late_one_is_not_reliable():
     data = cohort()
     fitted = analyse(data, event="died")
     assert f"{fitted.horizon:g}" in fitted.warnings[0] and fitted.reliable
-    at, after = (rows.groupby(data.a).mean().min() for rows in (data.y >= fitted.horizon, data.y > fitted.horizon))
+    at, after = (
+        rows.groupby(data.a).mean().min()
+        for rows in (data.y >= fitted.horizon, data.y > fitted.horizon)
+    )
     assert after < 0.1 <= at
     end = np.random.default_rng(0).exponential(np.where(data.x0 < 0, 0.4, 50))
     late = analyse(

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import reference
 from helpers import random_samples
 from jaxsens import kernels
-from jaxsens_kernels import hardware
+from jaxsens_kernels import cores, hardware
 from steps import sequential_steps, shapes
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -104,7 +104,7 @@ def test_the_accelerators_path_gives_the_same_values():
     key, arguments = jax.random.key(0), (*random_samples(3), GAMMAS, LAMS)
     usual = kernels.multiplier_supremum(key, *arguments, draws=19)
     with hardware.tracing_for(True):
-        curves = jax.jit(lambda: kernels.one_step.__wrapped__(*arguments))()
+        curves = jax.jit(lambda: kernels.one_step.__wrapped__.__wrapped__(*arguments))()
         draws = jax.jit(
             lambda: kernels.multiplier_supremum.__wrapped__(key, *arguments, draws=19)
         )()
@@ -119,3 +119,21 @@ def test_programs_lowered_for_cuda_take_few_steps():
         steps, branches = sequential_steps(traced, "cuda")
         assert 1 <= steps <= 200 and branches == 0
     assert sequential_steps(band, "cpu")[0] > 10_000, "the counter itself must work"
+
+
+def test_a_grid_shared_between_cores_is_the_same(monkeypatch):
+    arguments = *random_samples(4), np.linspace(1, 3, 17), np.linspace(1, 2, 6)
+    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
+    monkeypatch.setattr(cores, "_LEAST_VALUES", 1)
+    assert_allclose(kernels.one_step(*arguments), reference.one_step(*arguments), atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_even_grid_sends_ties_to_the_same_piece(dtype):
+    source, target, cuts = random_samples(5, n1=21, count=2)
+    lams = np.linspace(1, 3, 21)
+    tied = np.stack([1 / (lams + 1), lams / (lams + 1)], 1)
+    source = source._replace(cdf=np.stack([tied, tied]))
+    arguments = jax.tree.map(lambda x: x.astype(dtype), (source, target, cuts, np.ones(1), lams))
+    direct, binned = (kernels.one_step(*arguments, algorithm=a) for a in ("direct", "binned"))
+    assert_allclose(binned, direct, atol=1e-5)

@@ -165,7 +165,10 @@ def test_a_flax_module_learns_what_linear_cannot():
     source, target = tables()
     truth = 1 / (1 + np.exp(1 - source.x**2))
     source["a"] = 1 * (np.random.default_rng(3).random(N1) < truth)
-    fits = [fit(source, None, learner={"cdf": "linear", "propensity": Squares}, seed=s) for s in range(3)]
+    fits = [
+        fit(source, None, learner={"cdf": "linear", "propensity": Squares}, seed=s)
+        for s in range(3)
+    ]
     misses = [rms(f._study.nuisances.chances.propensity[1] - truth) for f in fits]
     assert np.mean(misses) < 0.07 < truth.std() / 2
     with pytest.raises(jaxsens.InputError, match="not an instance"):
