@@ -36,7 +36,16 @@ def replicate(name, n, learner, number, truth, extras):
     target = table(covariates(rng, n, target=True))
     options = {"thresholds": np.arange(30.0)} if name == "discrete" else {}
     options |= {"cluster": "site"} if size > 1 else {}
-    fit = jaxsens.fit(source, target, outcome="y", treatment="a", covariates=COVARIATES, learner=learner, seed=number, **options)
+    fit = jaxsens.fit(
+        source,
+        target,
+        outcome="y",
+        treatment="a",
+        covariates=COVARIATES,
+        learner=learner,
+        seed=number,
+        **options,
+    )
     span, scores = np.ptp(source.y), {}
     for pair, k in PAIRS.items():
         asked = {"gamma": GAMMAS[k], "lam": LAMS[k], "draws": 399}
@@ -45,10 +54,16 @@ def replicate(name, n, learner, number, truth, extras):
             frame = fit.qte(TAUS[1:4], band=band, **asked).to_frame()
             scores[pair, label] = holds(frame, truth.qte(TAUS[1:4])[..., k, k])
             width = frame.ci_upper.clip(upper=span) - frame.ci_lower.clip(lower=-span)
-            scores[pair, f"{label} excess"] = (width - frame.upper + frame.lower).mean() if extras else np.nan
+            scores[pair, f"{label} excess"] = (
+                (width - frame.upper + frame.lower).mean() if extras else np.nan
+            )
         if extras:
-            scores[pair, "five taus"] = holds(fit.qte(TAUS, **asked).to_frame(), truth.qte(TAUS)[..., k, k])
-            scores[pair, "cdf"] = holds(fit.cdf(**asked).to_frame(), truth.envelopes(fit.thresholds)[..., k, k])
+            scores[pair, "five taus"] = holds(
+                fit.qte(TAUS, **asked).to_frame(), truth.qte(TAUS)[..., k, k]
+            )
+            scores[pair, "cdf"] = holds(
+                fit.cdf(**asked).to_frame(), truth.envelopes(fit.thresholds)[..., k, k]
+            )
     if extras:
         sets = fit.frontier(0.5, gamma=GAMMAS, lam=LAMS).to_frame()
         lower, upper = truth.qte([0.5]).reshape(2, -1)
@@ -73,8 +88,7 @@ def main():
         truth = Truth.of(DESIGNS.get(name, DESIGNS["smooth"]), GAMMAS, LAMS)
         for n in map(int, args.sizes.split(",")):
             runs = [
-                replicate(name, n, args.learner, k, truth, k < args.extras)
-                for k in range(count)
+                replicate(name, n, args.learner, k, truth, k < args.extras) for k in range(count)
             ]
             means = pd.Series(pd.DataFrame(runs).astype(float).mean().to_dict()).unstack()
             means["ratio"] = means["default excess"] / means["paper excess"]

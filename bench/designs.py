@@ -160,9 +160,18 @@ class Truth:
                         )
         return cls(y, curves / 100)
 
+    def _quantile(self, tau):
+        place = (self.curves < tau).sum(2)
+        at, before = (
+            np.take_along_axis(self.curves, place[:, :, None] - k, 2)[:, :, 0] for k in (0, 1)
+        )
+        # A small rise is a stretch of a continuous curve, and a large one is an atom.
+        back = np.where((at - before < 0.02) & (self.y.size > 1000), (at - tau) / (at - before), 0)
+        return self.y[place] - back * (self.y[place] - self.y[place - 1])
+
     def qte(self, taus):
         """[lower or upper, tau, gamma, lam]."""
-        q = np.stack([self.y[(self.curves < tau).sum(2)] for tau in taus], axis=2)
+        q = np.stack([self._quantile(tau) for tau in taus], axis=2)
         return np.stack([q[1, 1] - q[0, 0], q[1, 0] - q[0, 1]])
 
     def envelopes(self, thresholds):

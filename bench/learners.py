@@ -27,7 +27,8 @@ def errors(design, n, seed):
     some = np.searchsorted(cuts, np.quantile(source.y, np.arange(0.05, 1, 0.1)))
     nuisances = {name: fit._study.nuisances for name, fit in fits.items()}
     predictions = {
-        name: (own.cdfs[0][..., some], own.propensity) for name, own in nuisances.items()
+        name: (own.cdf[:, some].swapaxes(1, 2), own.chances.propensity[1])
+        for name, own in nuisances.items()
     }
     arm, y = source.a.to_numpy(), source.y.to_numpy()
     predictions["boosting"] = boosting.cdf(x, arm, y, cuts[some]), boosting.propensity(x, arm)

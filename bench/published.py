@@ -1,12 +1,13 @@
 """Our results beside published ones.
 
-    python bench/published.py DATA_FOLDER
+    python bench/published.py DATA_FOLDER [check ...]
 
-The folder holds sipp1991.dta, rhc_nuisances.csv and jtpa_women.csv; docs/real-data.md names
-their sources. They are not shipped.
+docs/real-data.md names the folder's files and their sources. They are not shipped.
 """
 
 import sys
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,16 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.model_selection import StratifiedKFold
 
 import jaxsens
+from jaxsens.inference import functionals, linear
+from jaxsens.inference.curves import ORIGIN
+from jaxsens.runtime.threads import computing
 
 PENSION = {
     "outcome": "net_tfa",
     "treatment": "e401",
     "covariates": ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"],
 }
+BREAST = {"outcome": "rfstime", "treatment": "hormon", "event": "status", "horizon": 1826}
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
@@ -105,9 +110,148 @@ def training(folder):
     )
 
 
+def brief(result):
+    frame = result.to_frame()
+    rows = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy()
+    text = "; ".join(
+        f"{a:.4g}{f' to {b:.4g}' * (a != b)} ({c:.4g} to {d:.4g})" for a, b, c, d in rows.tolist()
+    )
+    return text + " NOT RELIABLE" * (not result.reliable)
+
+
+def sites(folder):
+    """Each JTPA site, carried to the other fifteen."""
+    table = pd.read_csv(folder / "jtpa_women.csv")
+    roles = {
+        "outcome": "Y",
+        "treatment": "T",
+        "covariates": list(table.columns[3:]),
+        "propensity": 2 / 3,
+    }
+    for site, rows in table.site.value_counts().items():
+        fit = jaxsens.fit(table, sample="site", source_label=site, target_outcome="Y", **roles)
+        own, least = (
+            table[table.site != site].groupby("T").Y.mean().diff().iloc[1],
+            fit.least_shift().to_frame(),
+        )
+        print(
+            site,
+            rows,
+            f"{own:.0f}",
+            brief(fit.ate()),
+            f"Λ {least.estimate[0]:.2f} {least.ci_lower[0]:.2f}",
+            end=" | ",
+        )
+        print("" if fit.reliable else fit.ate().warnings[0])
+
+
+def trials(folder):
+    """Restricted means with no covariates."""
+    table = pd.read_csv(folder / "pbc.csv").assign(years=lambda d: d.time / 365.25)
+    fit = jaxsens.fit(
+        table,
+        outcome="years",
+        treatment="trt",
+        treated=1,
+        covariates=[],
+        event="status",
+        event_value=2,
+        horizon=10,
+    )
+    print("pbc", brief(fit.means()), brief(fit.ate()))
+    fit = jaxsens.fit(folder / "gbsg.csv", **BREAST | {"covariates": []})
+    print("gbsg", brief(fit.means()), brief(fit.survival(1826)))
+
+
+def breast(folder):
+    source, target = (
+        pd.read_csv(folder / f"{name}.csv") for name in ("gbsg", "rotterdam_node_positive")
+    )
+    roles = BREAST | {"covariates": list(target)}
+    rows = jaxsens.fit(source, target, **roles)
+    summary = jaxsens.Summary(target.mean().to_dict(), n=len(target))
+    fits = {
+        "study": jaxsens.fit(source, **roles),
+        "rows": rows,
+        "trimmed": rows.trim(),
+        "means": jaxsens.fit(source, summary, **roles),
+    }
+    for name, fit in fits.items():
+        limit = fit.frontier("ate").breakdown().iloc[1]
+        print(
+            name,
+            brief(fit.ate()),
+            "| risk ratio",
+            brief(fit.risk(scale="ratio")),
+            f"| Λ {limit.estimate:.2f} {limit.ci_lower:.2f}",
+            *fit.warnings,
+            sep="\n  ",
+        )
+
+
+def arms(folder):
+    table = pd.read_csv(folder / "actg175.csv")
+    covariates = [name for name in table if name not in ("arms", "cd420", "cd496", "days", "cens")]
+    for arm in (1, 2, 3):
+        fit = partial(
+            jaxsens.fit, table, treatment="arms", treated=arm, control=0, covariates=covariates
+        )
+        print(
+            arm,
+            brief(fit(outcome="cd420").ate()),
+            "| cd496",
+            brief(fit(outcome="cd496", missing="model").ate()),
+        )
+
+
+def trainees(folder):
+    table = pd.read_csv(folder / "lalonde.csv")
+    fit = partial(
+        jaxsens.fit, table, outcome="re78", treatment="treat", covariates=list(table)[1:-1]
+    )
+    treated = fit(population="treated")
+    print(
+        "treated",
+        brief(treated.ate(gamma=[1, 1.5])),
+        treated.warnings,
+        "\neveryone",
+        brief(fit().ate()),
+    )
+
+
+def survey(folder):
+    """With an outcome that equals a covariate, the target's design is the only source of error."""
+    target = pd.read_csv(folder / "nhanes_design.csv").dropna(subset="HI_CHOL")
+    source = pd.DataFrame({"HI_CHOL": np.arange(40_000) // 2 % 2, "a": np.arange(40_000) % 2})
+    design = {
+        "target_weights": "WTMEC2YR",
+        "target_strata": "SDMVSTRA",
+        "target_cluster": "SDMVPSU",
+    }
+    fit = jaxsens.fit(
+        source.assign(y=source.HI_CHOL),
+        target,
+        outcome="y",
+        treatment="a",
+        covariates=["HI_CHOL"],
+        learner="cells",
+        **design,
+    )
+    with computing():
+        process = fit._study.process()
+        control = linear.Contrast(functionals.mean(process), signs=(1, 0))
+        means = linear.values_at(process, control.what, ORIGIN)
+        se = linear.draw(None, process, control, means, ORIGIN)[0].se[0, 0]
+    print(
+        f"prevalence {100 * means[0, 0, 0]:.2f}%, SE {100 * se:.3f} points; published 11.2 and 0.54"
+    )
+
+
 def smoking(_):
     source, target = jaxsens.datasets.nhefs()
-    fit = jaxsens.fit(source, target, outcome="wt82_71", treatment="qsmk", covariates=list(target))
+    fit = jaxsens.fit(
+        source, target, outcome="wt82_71", treatment="qsmk", covariates=list(target), balance=False
+    )
     for how in (
         {},
         {"estimator": "plug_in"},
@@ -122,6 +266,19 @@ def smoking(_):
 
 
 if __name__ == "__main__":
-    for check in (pension, catheter, training, smoking):
-        print(f"\n{check.__name__}", flush=True)
-        check(Path(sys.argv[1]))
+    warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
+    for check in (
+        pension,
+        catheter,
+        training,
+        sites,
+        trials,
+        breast,
+        arms,
+        trainees,
+        survey,
+        smoking,
+    ):
+        if check.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            print(f"\n{check.__name__}", flush=True)
+            check(Path(sys.argv[1]))

@@ -1,12 +1,15 @@
 """Each workload beside its rivals, with answers checked, on whatever device JAX finds.
 
-    python bench/speed.py [grid wide band pension startup scale million sweep] [--data FOLDER]
+    python bench/speed.py [workload ...] [--data FOLDER] [--release COMMIT]
 
-Run it on an otherwise idle machine. Every workload gets a new process with an empty
-compilation cache, and reports that process's peak memory. `pension` needs sipp1991.dta.
+The workloads are grid, wide, band, steps, pension, startup, frontier, report, million,
+censored, reading and sweep. Run it in a clone, on an otherwise idle machine. Every workload
+gets a new process with an empty cache. `pension` and `report` need the data of
+docs/real-data.md; the earlier release that some are set against comes from git.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import resource
@@ -15,9 +18,12 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
 
 EVEN = np.linspace(1, 4, 51), np.linspace(1, 3, 51)
 
@@ -76,11 +82,37 @@ def dense(grid, dtype=np.float64):
     return partial(kernels.one_step, *device), device, host
 
 
+@cache
+def release():
+    """A folder with the earlier release's code."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", os.environ["RELEASE"]], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder.name, check=True)
+    return folder
+
+
+def released_kernels():
+    path = f"{release().name}/kernels/jaxsens_kernels/__init__.py"
+    spec = importlib.util.spec_from_file_location("released_kernels", path)
+    sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[spec.name])
+    return sys.modules[spec.name]
+
+
 def grid(_):
+    import jax
+
     import rivals
+    from jaxsens import kernels
 
     ours, device, host = dense(EVEN)
-    race({"one_step": ours, "Numba": partial(rivals.numba_loop, *host)}, 15)
+    rivals_ = {
+        "Numba": partial(rivals.numba_loop, *host),
+        "the release": partial(released_kernels().one_step, *device),
+    }
+    race(
+        {"one_step": ours, **rivals_, "inside jit": partial(jax.jit(kernels.one_step), *device)}, 15
+    )
     irregular = dense((EVEN[0], np.random.default_rng(0).uniform(1, 3, 51)))
     assert np.abs(irregular[0]() - rivals.numba_loop(*irregular[2])).max() < 1e-10
     geometric = dense((EVEN[0], np.geomspace(1, 3, 51)))[0]
@@ -140,13 +172,34 @@ def band(_):
         print(f"  float32 products in {name} {bare:.1f} s (51 × one Γ), {bare / took:.2f}× ours")
 
 
-def whole_process(*arguments, cache=None):
+def steps(_):
+    import jax
+
+    from jaxsens import kernels
+    from steps import sequential_steps, shapes
+
+    jax.config.update("jax_enable_x64", True)
+    for name, module in (("ours", kernels), ("the release", released_kernels())):
+        band = module.multiplier_supremum.trace(jax.random.key(0), *shapes(1009, 413))
+        million = module.one_step.trace(*shapes(600_000, 400_000))
+        for what, traced in (("multiplier_supremum", band), ("one_step, a million rows", million)):
+            print(f"  {name}, {what}: steps and conditionals {sequential_steps(traced, 'cuda')}")
+
+
+def whole_process(*arguments, cache=None, released=False):
     with tempfile.TemporaryDirectory() as scratch:
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache or scratch}
+        settings = os.environ | {"JAXSENS_CACHE_DIR": cache or scratch}
+        if released:
+            code = release().name
+            settings |= {
+                "PYTHONPATH": f"{code}{os.pathsep}{code}/kernels",
+                "JAX_COMPILATION_CACHE_DIR": cache or scratch,
+            }
         start = time.perf_counter()
         done = subprocess.run(
             [sys.executable, *arguments],
             env=settings,
+            cwd=scratch,
             check=True,
             stdout=subprocess.PIPE,
             text=True,
@@ -154,8 +207,10 @@ def whole_process(*arguments, cache=None):
         return time.perf_counter() - start, done.stdout
 
 
-def part(name, argument):
-    took, text = whole_process(__file__, "--part", name, "--data", str(argument))
+def part(name, argument, **options):
+    took, text = whole_process(
+        os.path.abspath(__file__), "--part", name, "--data", str(argument), **options
+    )
     return took, json.loads(text.splitlines()[-1])
 
 
@@ -163,23 +218,46 @@ PENSION = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
-def analysis(taus, *tables, again=False, **roles):
-    """Time each step; `again` repeats them all once they are compiled."""
+def analysis(taus, *tables, again=False, grid=None, **roles):
+    """Time each step; `again` repeats the frontier once it is compiled."""
     import jaxsens
 
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
-    report = {"steps": []}
-    for _ in range(1 + again):
-        fitting, fit = clock(partial(jaxsens.fit, *tables, **roles))
-        asking, qte = clock(partial(fit.qte, taus))
-        times = {"fit": fitting, "qte": asking, "frontier": clock(fit.frontier)[0]}
-        report["steps"].append({name: round(took, 1) for name, took in times.items()})
-        report.setdefault("peak", peak())
-    print(json.dumps(report | {"qte": qte.to_frame().lower.tolist()}))
+    fitting, fit = clock(partial(jaxsens.fit, *tables, **roles))
+    asking, qte = clock(partial(fit.qte, taus))
+    draw = partial(fit.frontier, **grid or {})
+    drawing, frontier = clock(draw)
+    times = {"fit": fitting, "qte": asking, "frontier": drawing} | (
+        {"again": clock(draw)[0]} if again else {}
+    )
+    report = {"steps": {name: round(took, 1) for name, took in times.items()}, "peak": peak()}
+    frame, broken = qte.to_frame(), frontier.to_frame().broken.tolist()
+    print(
+        json.dumps(
+            report
+            | {
+                "qte": frame.lower.tolist(),
+                "room": (frame.ci_upper - frame.ci_lower).tolist(),
+                "broken": broken,
+            }
+        )
+    )
 
 
 def pension_ours(path):
     analysis(TAUS, path, outcome="net_tfa", treatment="e401", covariates=PENSION)
+
+
+def pension_nearby(path):
+    import pandas as pd
+
+    analysis(
+        TAUS,
+        pd.read_stata(path)[:-137],
+        outcome="net_tfa",
+        treatment="e401",
+        covariates=PENSION[:-1],
+    )
 
 
 def pension_doubleml(path):
@@ -201,13 +279,19 @@ def pension(folder):
     if folder is None:
         return print("  skipped: give --data")
     path, ratios = f"{folder}/sipp1991.dta", []
-    for _ in range(3):
-        (took, ours), (rival, theirs) = part("pension_ours", path), part("pension_doubleml", path)
-        ratios.append(rival / took)
-        print(f"  ours {took:.1f} s {ours['steps']}, {ours['peak']}; DoubleML {rival:.1f} s")
-    gap = np.abs(np.subtract(ours["qte"], theirs["qte"]) / theirs["se"]).max()
-    assert gap < 2
-    print(f"  DoubleML takes {np.median(ratios):.2f}× ours; largest gap {gap:.1f} SE")
+    for _ in range(int(os.environ["RACES"])):
+        with tempfile.TemporaryDirectory() as kept:
+            (took, ours), (later, nearby) = (
+                part(n, path, cache=kept) for n in ("pension_ours", "pension_nearby")
+            )
+        rival, theirs = part("pension_doubleml", path)
+        ratios.append((rival / took, rival / later))
+        print(
+            f"  ours {took:.1f} s {ours['steps']}, {ours['peak']}; then {later:.1f} s {nearby['steps']}; DoubleML {rival:.1f} s"
+        )
+    gap = np.abs(np.subtract([ours["qte"], nearby["qte"]], theirs["qte"]) / theirs["se"]).max(1)
+    assert gap[0] < 2
+    print(f"  DoubleML takes {np.median(ratios, 0).round(1)}× ours; largest gaps {gap.round(1)} SE")
 
 
 def startup(_):
@@ -228,19 +312,128 @@ def rows(count):
         study(DESIGNS["nonlinear"], rng, n * 3 // 5)[1],
         table(covariates(rng, n * 2 // 5, True)),
     )
-    analysis(TAUS[1:4], *tables, again=n < 10**6, outcome="y", treatment="a", covariates=COVARIATES)
+    roles = {"outcome": "y", "treatment": "a", "covariates": COVARIATES}
+    analysis(TAUS[1:4], *tables, again=n < 10**6, grid={"gamma": EVEN[0], "lam": EVEN[1]}, **roles)
 
 
-def scale(_, counts=(20_000, 200_000)):
-    for count in counts:
-        report = part("rows", count)[1]
-        for when, steps in zip(("first", "compiled"), report["steps"], strict=False):
-            print(f"  {count:,} rows, {when}: {sum(steps.values()):.0f} s {steps}")
-        print(" ", report["peak"])
+def _against_the_release(count):
+    (took, ours), (rival, theirs) = (part("rows", count, released=old) for old in (False, True))
+    for name, whole, report in (("ours", took, ours), ("the release", rival, theirs)):
+        print(f"  {name}: {whole:.0f} s {report['steps']}, {report['peak']}")
+    assert (np.abs(np.subtract(ours["qte"], theirs["qte"])) < np.array(theirs["room"]) / 2).all()
+    same = np.equal(ours["broken"], theirs["broken"]).mean()
+    assert same > 0.98
+    return rival / took, ours["steps"], theirs["steps"], same
+
+
+def frontier(_):
+    _, ours, theirs, same = _against_the_release(200_000)
+    print(
+        f"  compiled, the release takes {theirs['again'] / ours['again']:.1f}× ours; {same:.1%} of pairs agree"
+    )
 
 
 def million(_):
-    scale(_, [1_000_000])
+    ratio, *_, same = _against_the_release(1_000_000)
+    print(f"  the release takes {ratio:.1f}× ours; {same:.1%} of pairs agree")
+
+
+def report(folder):
+    """The whole `--out` report on JTPA, run twice."""
+    if folder is None:
+        return print("  skipped: give --data")
+    path = Path(folder, "jtpa_women.csv")
+    covariates = path.read_text().splitlines()[0].replace('"', "").split(",")[3:]
+    line = f"--sample site --source-label NE --outcome Y --treatment T --covariates {','.join(covariates)}"
+    line = (
+        "-m",
+        "jaxsens",
+        "analyze",
+        path,
+        *line.split(),
+        "--lambda",
+        "1,1.25",
+        "--out",
+        "report",
+        "--json",
+    )
+    found = {}
+    for name, old in (("ours", False), ("the release", True)):
+        with tempfile.TemporaryDirectory() as kept:
+            (first, _), (second, text) = (
+                whole_process(*line, cache=kept, released=old) for _ in range(2)
+            )
+        found[name] = second, json.loads(text)["qte"]
+        print(f"  {name}: {first:.1f} s, then {second:.1f} s")
+    (took, ours), (rival, theirs) = found.values()
+    assert all(
+        b["ci_lower"] <= a["lower"] <= b["ci_upper"] for a, b in zip(ours, theirs, strict=True)
+    )
+    print(f"  the release takes {rival / took:.1f}× ours")
+
+
+def censored(_):
+    """The same times, with and without censoring."""
+    import jaxsens
+    from designs import COVARIATES, DESIGNS, covariates, study, table
+
+    warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
+    rng = np.random.default_rng(0)
+    source, target = study(DESIGNS["skewed"], rng, 6000)[1], table(covariates(rng, 4000, True))
+    end = rng.exponential(6, len(source))
+
+    def run(source, **options):
+        fit = jaxsens.fit(
+            source, target, outcome="y", treatment="a", covariates=COVARIATES, **options
+        )
+        return fit.qte(), fit.ate(), fit.frontier()
+
+    cut = source.assign(y=np.minimum(source.y, end), died=source.y <= end)
+    race(
+        {
+            "uncensored": partial(run, source),
+            "censored": partial(run, cut, event="died", horizon=5),
+        },
+        3,
+        0,
+    )
+
+
+def read_csv(argument):
+    import pandas as pd
+
+    from jaxsens.data.read import read_table
+    from jaxsens.data.table import Wanted
+
+    (reader, path), names = argument.split(":", 1), ["y", "a", "x0", "x1", "x2", "x3", "group"]
+    start = time.perf_counter()
+    frame = (
+        pd.read_csv(path, usecols=names)
+        if reader == "pandas"
+        else read_table(path, "", Wanted(set(names))).frame
+    )
+    print(json.dumps([time.perf_counter() - start, frame.y.sum(), peak()]))
+
+
+def reading(_):
+    """A million rows, of which 7 of 11 columns are used."""
+    from designs import DESIGNS, study
+
+    with tempfile.TemporaryDirectory() as folder:
+        text = (
+            study(DESIGNS["smooth"], np.random.default_rng(0), 100_000)[1]
+            .round(6)
+            .to_csv(index=False)
+        )
+        Path(folder, "s.csv").write_text(text + 9 * text.partition("\n")[2])
+        del text
+        runs = [
+            [part("read_csv", f"{name}:{folder}/s.csv")[1] for name in ("ours", "pandas")]
+            for _ in range(3)
+        ]
+    for name, found in zip(("ours", "pandas"), zip(*runs, strict=True), strict=True):
+        assert found[0][1] == runs[0][0][1]
+        print(f"  {name}: {np.median([run[0] for run in found]):.2f} s, {found[0][2]}")
 
 
 def sweep(_):
@@ -272,12 +465,18 @@ def sweep(_):
     print("  mean CDF band widths:", *np.round(widths, 3))
 
 
-WORKLOADS = {f.__name__: f for f in (grid, wide, band, pension, startup, scale, million, sweep)}
+_AGAINST_THE_RELEASE = grid, steps, frontier, report, million
+WORKLOADS = {
+    f.__name__: f
+    for f in (*_AGAINST_THE_RELEASE, wide, band, pension, startup, censored, reading, sweep)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--data")
+    parser.add_argument("--release", default="7fba195")
+    parser.add_argument("--races", default="3", help="against DoubleML")
     parser.add_argument("--part", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.part:
@@ -286,10 +485,13 @@ if __name__ == "__main__":
             print(" ", peak(), "with the rivals")
     else:
         for name in args.workloads:
-            extra = ["--data", args.data] if args.data else []
+            os.environ.update(RELEASE=args.release, RACES=args.races)
+            extra = ["--data", os.path.abspath(args.data)] if args.data else []
             print(
                 name,
-                whole_process(__file__, "--part", WORKLOADS[name].__name__, *extra)[1],
+                whole_process(
+                    os.path.abspath(__file__), "--part", WORKLOADS[name].__name__, *extra
+                )[1],
                 sep="\n",
                 flush=True,
             )

@@ -63,8 +63,8 @@ def left_out(study: Study, rows: np.ndarray | None = None) -> pd.DataFrame:
             table.append(
                 (column.label, *column.decode(np.array([kept, left])), (left - kept) / spread)
             )
-    table.sort(key=lambda row: -abs(row[3]))
-    return pd.DataFrame(table, columns=["column", "kept", "left_out", "smd"])
+    frame = pd.DataFrame(table, columns=["column", "kept", "left_out", "smd"])
+    return frame.sort_values("smd", key=abs, ascending=False, ignore_index=True)
 
 
 def _has_enough(study: Study) -> bool:

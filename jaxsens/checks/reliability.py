@@ -114,7 +114,7 @@ def _clipping(study: Study) -> Iterator[Finding]:
     serious = cost > _CLIPPING_COST
     if said or serious:
         yield Finding(
-            f"Clipped {', and '.join(said) or 'the largest weights'}. That leaves {100 * cost:.2g}% of the "
+            f"Clipped {', and '.join(said) or 'the largest weights'}. That leaves about {max(100 * cost, 0.01):.2g}% of the "
             "population to the outcome model alone."
             + f" Clip less with min_propensity= and max_ratio=; or {_TRIM}"
             * serious,
@@ -197,13 +197,17 @@ def _censoring(study: Study) -> Iterator[Finding]:
     worth = effective_size(weight, sample.people).min()
     # With no one left to follow, the weights that remain add up to too little.
     reached = (weight.sum(1) / study.raw_weights.arms.sum(1)).min()
-    if heavy > _HARDLY_FOLLOWED_SHARE or worth < 2 * _LEAST_UNITS or reached < 0.75:
+    said = (
+        f"by the horizon, {study.horizon:g}: in one arm, those who were followed that long or had "
+        f"the event are worth {worth:.0f} people"
+    )
+    fix = "Choose an earlier horizon= (--horizon)"
+    if heavy > _HARDLY_FOLLOWED_SHARE or reached < 0.75:
         yield Finding(
-            f"Censoring is heavy by the horizon, {study.horizon:g}: in one arm, those who were followed "
-            f"that long or had the event are worth {worth:.0f} people, and stand for {min(reached, 1):.0%} "
-            "of it. Choose an earlier horizon= (--horizon).",
-            True,
+            f"Censoring is heavy {said}, and stand for {min(reached, 1):.0%} of it. {fix}.", True
         )
+    elif worth < 2 * _LEAST_UNITS:
+        yield Finding(f"Weighted to the population, too few remain {said}. {fix}; or {_TRIM}", True)
 
 
 _RULES = _ranges, _coverage, _clipping, _units, _imbalance, _stated_propensity, _censoring

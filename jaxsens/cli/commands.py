@@ -16,11 +16,11 @@ def demo(plot: Path) -> None:
     from ..results.plots.style import png
     from ..runtime.files import replacing
 
-    source, target = nhefs("education")
+    source, target = nhefs("intensity")
     terminal.say("Does quitting smoking (qsmk) change smokers' weight (wt82_71, in kg)?", "bold")
     terminal.say(
-        f"The study is {len(source):,} smokers who finished high school; the target is {len(target)} "
-        "who did not. Data: NHEFS (CDC/NCHS), from the causaldata package."
+        f"The study is {len(source):,} smokers of up to 20 a day; the target is {len(target)} "
+        "heavier ones. Data: NHEFS (CDC/NCHS), from the causaldata package."
     )
     terminal.say(
         "Γ (gamma) bounds hidden confounding in the study; Λ (lam) bounds how outcomes "

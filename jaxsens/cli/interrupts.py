@@ -39,4 +39,4 @@ def held_back() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, _leave)
         if asked:
-            _leave()
+            signal.raise_signal(signal.SIGINT)

@@ -91,11 +91,9 @@ def _refuse_rounded(table: Table, column: pd.Series, codes: np.ndarray, levels: 
     exact = 2**24 if column.dtype == "float32" else 2**53
     limit = 10**table.id_digits if table.id_digits else None
     for k, value in enumerate(levels):
-        if isinstance(value, str):
-            lost = re.fullmatch(r"\d[.,]\d+[eE]\+\d\d", value.strip())
-        else:
-            most = limit or (exact if isinstance(value, float | np.floating) else None)
-            lost = most and isinstance(value, int | float | np.number) and abs(value) >= most
+        most = limit or (exact if isinstance(value, float | np.floating) else np.inf)
+        lost = isinstance(value, int | float | np.number) and abs(float(value)) >= most
+        lost = lost or bool(re.fullmatch(r"\d[.,]\d+[eE]\+\d\d", str(value).strip()))
         if lost:
             raise InputError(
                 f"{table.first(column.name, codes == k)}, an identifier too long for the number "
@@ -151,11 +149,8 @@ def _interpret(
     categories: list[str | None] = [None if g else n for n, g in zip(names, gone, strict=True)]
     if name in wanted.identifiers or declared:
         return _categories(codes, categories, column)
-    stored = {
-        k: float(v)
-        for k, v in enumerate(levels)
-        if isinstance(v, Number | np.bool_) and not gone[k]
-    }  # type: ignore[arg-type]
+    numeric = (k for k, value in enumerate(levels) if isinstance(value, Number | np.bool_))
+    stored = {k: float(levels[k]) for k in numeric if not gone[k]}
     texts = {k: text for k, text in enumerate(lower) if k not in stored and not gone[k]}
     parsed = _numbers(table, column, codes, texts)
     found = stored | (parsed or {})

@@ -46,7 +46,7 @@ def rows_equal(x: np.ndarray, encoded: Sequence[Column], covariate: str, value: 
 
 def level_rows(x: np.ndarray, encoded: Sequence[Column], covariate: str) -> dict[str, np.ndarray]:
     """The rows in each level of a covariate; for a number, only those where it was missing."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for column, values in zip(encoded, x.T, strict=False):
         if column.covariate == covariate and column.level is not None:
             rows = column.decode(values) > 0.5

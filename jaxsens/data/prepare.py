@@ -157,10 +157,10 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     rows = np.concatenate(
         [p.units.rows + start for p, start in zip(parts, (0, treatment.size), strict=False)]
     )
-    weights = [part.weight[part.units.rows] * part.units.count for part in parts]
+    weights = [part.weight[part.units.rows] * part.units.people for part in parts]
     weight, count = (
         np.concatenate([w / w.sum() for w in weights]),
-        np.concatenate([p.units.count for p in parts]),
+        np.concatenate([p.units.people for p in parts]),
     )
     x, encoded = encode(
         tables, roles.covariates, roles.categorical, np.bincount(rows, weight, value.size), notes

@@ -85,7 +85,7 @@ def _read_file(file: File, wanted: Wanted) -> Table:
     opener, suffix = _unpacked(path)
     if suffix not in READERS:
         # A pipe can be read only once.
-        stored = (
+        stored: Any = (
             partial(open, path, "rb") if path.is_file() else partial(io.BytesIO, path.read_bytes())
         )
         return delimited.read(opener or stored, name, wanted, file.encoding, file.decimal)

@@ -15,12 +15,12 @@ class Units(NamedTuple):
 
     Attributes:
         rows: of the table; one with a count may come several times.
-        count: how many people each stands for.
+        people: how many people each stands for.
     """
 
     rows: np.ndarray
     unit: np.ndarray
-    count: np.ndarray
+    people: np.ndarray
 
 
 def _deal(rows: np.ndarray, count: np.ndarray) -> Units:
@@ -57,4 +57,4 @@ def arrange(
     key = found.unit if stratum is None else found.unit * (stratum.max() + 1) + stratum[found.rows]
     unit = pd.factorize(key)[0].astype(np.int32)
     order = np.argsort(unit, kind="stable")
-    return Units(found.rows[order], unit[order], found.count[order])
+    return Units(found.rows[order], unit[order], found.people[order])

@@ -16,19 +16,18 @@ def nhefs(split: str = "age") -> tuple[pd.DataFrame, pd.DataFrame]:
     kilograms. The data are CDC/NCHS's NHEFS, from the `causaldata` package.
 
     Args:
-        split: "education" carries those who finished high school to those who did not, and
-            the two overlap. "age" is the paper's: those up to 50 to those above, who do not.
+        split: "intensity" carries smokers of up to 20 a day to heavier ones, and the two
+            overlap. "age" is the paper's: those up to 50 to those above, who do not.
 
     >>> source, target = nhefs()
     >>> source.shape, target.shape
     ((1009, 22), (413, 20))
     """
-    check_choice("split", split, ("age", "education"))
+    check_choice("split", split, ("age", "intensity"))
     with files(__name__).joinpath("nhefs.csv").open() as file:
         table = pd.read_csv(file)
     in_target = table.pop("older") == 1
-    if split == "education":
-        in_target = table.education <= 2
-        table = table.drop(columns=["education", "school"])
+    if split == "intensity":
+        in_target = table.pop("smokeintensity") > 20
     target = table[in_target].drop(columns=["qsmk", "wt82_71"])
     return table[~in_target].reset_index(drop=True), target.reset_index(drop=True)

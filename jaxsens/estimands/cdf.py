@@ -1,8 +1,9 @@
 """Each arm's CDF."""
 
 from ..errors import check_choice
-from ..inference import cdf_band, evaluate, uniform
+from ..inference import cdf_band, uniform
 from ..inference.curves import estimate
+from ..inference.points import at_thresholds
 from ..inference.study import Study
 from ..results.tables import Envelopes
 from .frames import interval_frame, pairs_last
@@ -14,7 +15,7 @@ def cdf(study: Study, question: Question) -> Envelopes:
     draws, process, query = question.start(study)
     fitted = estimate(process, query)
     if question.band == "studentized":
-        spots = evaluate.at_thresholds(process)
+        spots = at_thresholds(process)
         width = cdf_band.studentized_width(
             draws, process, query, spots, fitted.curves, question.joint
         )

@@ -15,6 +15,7 @@ from ..inference import evaluate
 from ..inference.critical import arm_freedom, critical_values, normal_critical, student
 from ..inference.draws import Draws
 from ..inference.local import norm, per
+from ..inference.points import Points, at_thresholds
 from ..inference.process import Process
 from ..inference.roots import FURTHEST
 from ..inference.study import Study
@@ -73,13 +74,13 @@ class _Comparison:
         self.process, self.own, self.spots = (
             process,
             own[place],
-            evaluate.at_thresholds(process, place),
+            at_thresholds(process, place),
         )
         self.errors = design.within_strata(design.sums(errors).T.copy())
 
-    def _points(self, gamma: float, lam: float) -> evaluate.Points:
+    def _points(self, gamma: float, lam: float) -> Points:
         side, spot = np.indices((2, self.own.size)).reshape(2, -1)
-        return evaluate.Points(
+        return Points(
             0 * side,
             side,
             np.full(side.size, gamma),

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_numbers
-from ..inference import cdf_band, evaluate, functionals
+from ..inference import cdf_band, functionals
 from ..inference.curves import ORIGIN, Interval, curves_at
+from ..inference.dense import grid_sums
 from ..inference.study import Study
 from ..results.tables import Survival
 from ..runtime import limits
@@ -44,7 +45,7 @@ def survival(study: Study, question: Question, times: Any) -> Survival:
     question.query(0.5, times.size)
     spots = functionals.spots_at(process, times)
     arm, spot = np.indices((2, times.size)).reshape(2, -1)
-    found = evaluate.grid_sums(process, arm, spots.take(spot), query.gammas, query.lams)
+    found = grid_sums(process, arm, spots.take(spot), query.gammas, query.lams)
     curves = np.moveaxis(found.reshape(2, times.size, 2, -1), 1, 3)
     width = cdf_band.studentized_width(draws, process, query, spots, curves, question.joint)
     band = cdf_band.envelopes(curves, curves_at(process, ORIGIN, spots)[:, 0, 0], width)

@@ -9,8 +9,8 @@ from . import evaluate
 from .critical import arm_freedom, critical_values, normal_critical, student
 from .curves import Interval, Pairs, Query, around, curves_at
 from .draws import Draws
-from .evaluate import Spots
 from .local import norm, pairs_at_once, per, row_step
+from .points import Spots, crossed, uncross
 from .process import Process
 
 _TAIL_ROWS = 3.0
@@ -26,8 +26,8 @@ def over_spots(draws: Draws, process: Process, pairs: Pairs, spots: Spots, reduc
     count = spots.place.size
 
     def some(index: slice) -> Any:
-        points = evaluate.crossed(*pairs.take(index), spots)
-        return reduce(evaluate.uncross(evaluate.influence(process, points)))
+        points = crossed(*pairs.take(index), spots)
+        return reduce(uncross(evaluate.influence(process, points)))
 
     return in_chunks(some, pairs.gamma.size, pairs_at_once(process, 4 * count, draws.count))
 

@@ -53,3 +53,12 @@ def normal_critical(alpha: float) -> float:
 def arm_freedom(sizes: Sizes) -> Array:
     """For a statement about one arm: the fewer of its own and the target's."""
     return namespace(sizes).minimum(sizes.freedom, sizes.target_freedom)
+
+
+def tail_freedom(fourth: Array) -> Array:
+    """Degrees of freedom from the sum of standardised errors' fourth powers.
+
+    A variance that rests on a few large errors is itself uncertain. This is half of
+    Satterthwaite's value, since a sample tends to understate that sum.
+    """
+    return 1 + 1 / (fourth + 1e-12)

@@ -13,6 +13,8 @@ from jaxsens_kernels.score import Rows
 
 from ..runtime.arrays import Array, count_below, namespace, traced
 from . import evaluate
+from .dense import grid_sums
+from .points import Points, Spots, at_thresholds, crossed, uncross
 from .process import Process
 
 
@@ -81,18 +83,18 @@ def first_reaching(ordered: Array, levels: Array) -> Array:
     return count_below(ordered, levels - 64 * np.finfo(ordered.dtype).eps)
 
 
-def curves_at(process: Process, pairs: Pairs, spots: evaluate.Spots | None = None) -> Array:
+def curves_at(process: Process, pairs: Pairs, spots: Spots | None = None) -> Array:
     """The raw curves at a list of pairs, by default at every threshold."""
-    spots = spots or evaluate.at_thresholds(process)
-    return evaluate.uncross(evaluate.sums(process, evaluate.crossed(*pairs, spots)))
+    spots = spots or at_thresholds(process)
+    return uncross(evaluate.sums(process, crossed(*pairs, spots)))
 
 
 def origin_curves(process: Process) -> np.ndarray:
     """The raw curves at (1, 1), [arm, Y]. It does not trace."""
     if "origin" not in process.kept:
         arm, place = np.indices((2, process.grid.thresholds.size)).reshape(2, -1)
-        one, spots = np.ones(arm.size), evaluate.at_thresholds(process, place)
-        found = evaluate.sums(process, evaluate.Points(arm, 0 * arm, one, one, spots))
+        one, spots = np.ones(arm.size), at_thresholds(process, place)
+        found = evaluate.sums(process, Points(arm, 0 * arm, one, one, spots))
         process.kept["origin"] = found.reshape(2, -1)
     return np.asarray(process.kept["origin"])
 
@@ -126,7 +128,7 @@ def estimate(
     if traced(process.table):
         xp = namespace(process.table)
         grid = xp.append(query.gammas, 1), xp.append(query.lams, 1)
-        full = sum_samples(
+        full: Array = sum_samples(
             process.samples() if summed is None else [summed], cuts, *grid, process.product
         )
         curves = full[..., :-1, :-1].reshape(2, 2, cuts.size, -1).swapaxes(2, 3)
@@ -136,8 +138,8 @@ def estimate(
     unbiased = (pairs.gamma == 1) & (pairs.lam == 1)
     if not unbiased.all():
         arm, place = np.nonzero(np.ones(origin.shape, bool) if needed is None else needed)
-        spots = evaluate.at_thresholds(process, place)
-        found = evaluate.grid_sums(process, arm, spots, query.gammas, query.lams)
+        spots = at_thresholds(process, place)
+        found = grid_sums(process, arm, spots, query.gammas, query.lams)
         curves[arm, :, :, place] = found.reshape(arm.size, 2, -1)
         curves[:, :, unbiased] = origin[:, None, None]
     return read_curves(process, curves, origin, pairs, query.taus)

@@ -25,14 +25,14 @@ class Design(NamedTuple):
     stratum: Array
 
     @property
-    def count(self) -> int:
+    def groups(self) -> int:
         return sum(self.sizes)
 
     def sums(self, values: Array, rows: slice = slice(None)) -> Array:
         """[groups, ...] from these rows' values."""
         if self.group is None:
             return values
-        return segment_sum(values, self.group[rows], self.count)
+        return segment_sum(values, self.group[rows], self.groups)
 
     def kept_freedom(self, part: int) -> float:
         """The share of a sample's degrees of freedom that its strata's means leave."""
@@ -82,7 +82,8 @@ def _random_groups(strata: np.ndarray, part: int) -> np.ndarray:
 def make_design(sample: Sample) -> Design:
     if namespace(sample) is not np:
         return Design(None, sample.units, None)
-    groups, sizes, strata = [], [], []
+    sizes: list[int] = []
+    groups, strata = [], []
     for part, (rows, units) in enumerate(zip(sample.parts, sample.units, strict=True)):
         own = unit_strata(sample, part)
         group = np.arange(units) if units <= _MOST_UNITS else _random_groups(own, part)

@@ -64,7 +64,7 @@ def describe_errors(
     leverages = [balance.leverage(sample, *fit) for fit in fits]
     if fits:
         spent = xp.stack([matmul(fit.base, h) for (_, fit), h in zip(fits, leverages, strict=True)])
-        enlarged = weights.arms / (1 - xp.stack(leverages)) ** 0.75
+        enlarged = weights.arms / (1 - xp.stack(leverages))
         variance = (by_unit(sample, enlarged.T) ** 2).sum(0) + 1e-30
         doubt = xp.stack([fit.doubt for _, fit in fits])
         enlarged = enlarged * xp.sqrt(1 + doubt / variance)[:, None]

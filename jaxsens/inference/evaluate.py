@@ -1,10 +1,11 @@
-"""The score on the device: its sums, its errors by group, and its sums over dense grids.
+"""The score on the device: its sums at some points, and its errors by group.
 
 Rows and points go in blocks of fixed sizes, so the same few programs serve every data set.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+import operator
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,74 +13,16 @@ import numpy as np
 
 from jaxsens_kernels import hardware
 from jaxsens_kernels.blocks import row_sums
-from jaxsens_kernels.grid import make_summer
 from jaxsens_kernels.score import Terms, side_parts
 
 from ..runtime.arrays import Array, matmul, namespace, padded, rung
 from ..runtime.programs import program
 from ..runtime.threads import parallel
+from .points import Points, Spots
 from .process import Process, Table
 
 RUN = 8  # Points that add up to one statistic come in whole runs of this many.
 _THREADED_VALUES = 1 << 19
-_GAMMAS, _LEAST_LAMS = 18, 64
-
-
-class Spots(NamedTuple):
-    """Places on the outcome's axis: thresholds, or stretches to average over.
-
-    Attributes:
-        place: the threshold's number; for a stretch, that of the one at or above it.
-        low: where a stretch starts; `high` is where it ends, or is the threshold.
-        blend: for stretches, how far their CDF lies from the threshold below to `place`'s.
-    """
-
-    place: Array
-    low: Array
-    high: Array
-    blend: Array = None
-
-    def take(self, index: Array) -> "Spots":
-        return Spots(*(None if part is None else part[index] for part in self))
-
-
-def at_thresholds(process: Process, place: Array = None) -> Spots:
-    """Those with these numbers, or all."""
-    place = np.arange(process.grid.thresholds.size) if place is None else place
-    return Spots(place, process.grid.thresholds[place], process.grid.thresholds[place])
-
-
-class Points(NamedTuple):
-    """Points of the process: C spots, each in one arm. Side 0 is the lower envelope.
-
-    `side`, `gamma` and `lam` are [C], or [V, C] for V variants that share those spots.
-    """
-
-    arm: Array
-    side: Array
-    gamma: Array
-    lam: Array
-    spots: Spots
-
-    def flat(self) -> "Points":
-        xp, shape = namespace(self), self.side.shape
-        return Points(*jax.tree.map(lambda part: xp.broadcast_to(part, shape).ravel(), tuple(self)))
-
-
-def crossed(gamma: Array, lam: Array, spots: Spots) -> Points:
-    """Both sides at P pairs, by both arms at J spots. `uncross` puts results in order."""
-    xp, count, size = namespace(gamma, spots), gamma.size, spots.place.size
-    variants = xp.repeat(xp.arange(2), count), xp.tile(gamma, 2), xp.tile(lam, 2)
-    side, gamma, lam = (xp.broadcast_to(part[:, None], (2 * count, 2 * size)) for part in variants)
-    return Points(
-        xp.repeat(xp.arange(2), size), side, gamma, lam, spots.take(np.tile(np.arange(size), 2))
-    )
-
-
-def uncross(values: Array) -> Array:
-    """[arm, side, P, J, ...] from the [V, C, ...] results of `crossed` points."""
-    split = values.reshape(2, values.shape[0] // 2, 2, values.shape[1] // 2, *values.shape[2:])
-    return namespace(values).moveaxis(split, 2, 0)
 
 
 def _read(values: Array, first: tuple[Array, ...], spots: Spots, rows: slice) -> Array:
@@ -95,7 +38,7 @@ def _read(values: Array, first: tuple[Array, ...], spots: Spots, rows: slice) ->
     return found
 
 
-def _inputs(process: Process, arm: Array, spots: Spots, rows: slice, *shape: int) -> Any:
+def block_inputs(process: Process, arm: Array, spots: Spots, rows: slice, *shape: int) -> Any:
     """The CDF values, and for censored times the indicators, padded to `shape`."""
     found = (
         _read(process.cdf, (arm,), spots, rows),
@@ -104,7 +47,9 @@ def _inputs(process: Process, arm: Array, spots: Spots, rows: slice, *shape: int
     return jax.tree.map(lambda part: padded(part, *shape), found) if shape else found
 
 
-def _terms(table: Array, inputs: Any, arm: Array, low: Array, high: Array) -> tuple[Terms, Array]:
+def block_terms(
+    table: Array, inputs: Any, arm: Array, low: Array, high: Array
+) -> tuple[Terms, Array]:
     """The score's terms [points, rows] with bare residuals, and the weights on those."""
     rows, (p, below), treated = Table(*table), inputs, arm[:, None] == 1
     if below is None:
@@ -126,7 +71,7 @@ def _terms(table: Array, inputs: Any, arm: Array, low: Array, high: Array) -> tu
 
 def _parts(table: Array, inputs: Any, points: Array, product: bool) -> tuple[Array, Array, Array]:
     arm, side, gamma, lam, low, high, factor = points
-    terms, weight = _terms(table, inputs, arm, low, high)
+    terms, weight = block_terms(table, inputs, arm, low, high)
     level, residual, surprise = side_parts(
         terms, side[:, None], gamma[:, None], lam[:, None], product
     )
@@ -169,7 +114,7 @@ def _over_blocks(process: Process, points: Points, factor: Array, function: Any,
     fields = xp.broadcast_arrays(*points[:4], points.spots.low, points.spots.high, factor)
     packed = xp.stack(fields, -2, dtype=float).reshape(-1, len(fields), count)
     if xp is not np:
-        inputs = _inputs(process, points.arm, points.spots, slice(None))
+        inputs = block_inputs(process, points.arm, points.spots, slice(None))
         return [use(slice(0, size), function(process.table, inputs, packed[0]))]
     parts = [slice(start, start + width) for start in range(0, count, width)]
     variants = [
@@ -189,7 +134,7 @@ def _over_blocks(process: Process, points: Points, factor: Array, function: Any,
         rows, results = slice(start, min(start + height, size)), []
         table = padded(process.table[:, rows], len(Table._fields), height)
         for part, own in zip(parts, variants, strict=True):
-            inputs = _inputs(
+            inputs = block_inputs(
                 process, points.arm[part], points.spots.take(part), rows, width, height
             )
             results += [function(table, inputs, variant) for variant in own]
@@ -202,9 +147,8 @@ def sums(process: Process, points: Points) -> Array:
     """The estimate at each point."""
     if not points.side.size:
         return np.zeros(points.side.shape)
-    return sum(_over_blocks(process, points, 1.0, _sums, lambda _, found: found)).reshape(
-        points.side.shape
-    )
+    blocks = _over_blocks(process, points, 1.0, _sums, lambda _, found: found)
+    return reduce(operator.add, blocks).reshape(points.side.shape)
 
 
 def influence(process: Process, points: Points, factor: Array = 1.0, length: int = 1) -> Array:
@@ -215,7 +159,7 @@ def influence(process: Process, points: Points, factor: Array = 1.0, length: int
     xp, errors = namespace(process.table), process.errors
     run, group = min(length, RUN), errors.design.group
 
-    def reduce(rows: slice, found: tuple[Array, Array]) -> tuple[Any, Array, Array]:
+    def by_group(rows: slice, found: tuple[Array, Array]) -> tuple[Any, Array, Array]:
         size = rows.stop - rows.start
         rest, residual = (part[:, :size] for part in found)
         if length > run:
@@ -231,7 +175,7 @@ def influence(process: Process, points: Points, factor: Array = 1.0, length: int
             fitted, 1
         )
 
-    blocks = _over_blocks(process, points, factor, partial(_scores, run=run), reduce)
+    blocks = _over_blocks(process, points, factor, partial(_scores, run=run), by_group)
     arm, groups = (
         xp.broadcast_to(points.arm, points.side.shape)[..., ::length],
         errors.loadings.shape[2],
@@ -261,59 +205,3 @@ def _by_group(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     present, which = np.unique(group, return_inverse=True)
     marks = csc_array((np.ones(group.size, np.float32), which, np.arange(group.size + 1)))
     return present, (marks @ values.T).T
-
-
-@program("scatter")
-def _binned(
-    table: Array, inputs: Any, lists: Array, grid: Any, steps: Array, *, step: int
-) -> Array:
-    """[lists, side, Γ, Λ] sums over the first `steps` × `step` rows."""
-    summer = make_summer(*grid, False, "binned")
-
-    def gather(number: Array) -> Any:
-        cut = partial(
-            jax.lax.dynamic_slice_in_dim, start_index=number * step, slice_size=step, axis=1
-        )
-        terms, weight = _terms(cut(table), jax.tree.map(cut, inputs), *lists)
-        return summer.gather(terms._replace(residual=terms.residual * weight))
-
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(gather, steps))
-    return summer.finish(
-        jax.lax.fori_loop(0, steps, lambda k, s: jax.tree.map(jnp.add, s, gather(k)), zero)
-    )
-
-
-def grid_sums(process: Process, arm: Array, spots: Spots, gammas: Array, lams: Array) -> Array:
-    """[spots, side, Γ, Λ], for each spot in its own `arm`. It does not trace."""
-    shape, size = (arm.size, 2, gammas.size, lams.size), process.sample.size
-    if process.product or gammas.size * lams.size <= 2 * _GAMMAS * -(-gammas.size // _GAMMAS):
-        side, g, k, _ = np.indices((*shape[1:], arm.size)).reshape(4, -1, arm.size)
-        return sums(process, Points(arm, side, gammas[g], lams[k], spots)).T.reshape(shape)
-    width, height, step = 16, 8192, 512
-    if hardware.accelerated():
-        width, height, step = 64, *[min(rung(size, 4096), 1 << 17)] * 2
-    # An evenly spaced grid is quicker to bin, so the padding carries its steps on.
-    spare = np.arange(1, rung(lams.size, _LEAST_LAMS) - lams.size + 1)
-    every_lam = np.r_[lams, lams.max() + np.ptp(lams) / max(lams.size - 1, 1) * spare]
-    some_gammas = np.pad(gammas, (0, -gammas.size % _GAMMAS), "edge").reshape(-1, _GAMMAS)
-
-    def one(task: tuple[slice, slice]) -> np.ndarray:
-        part, rows = task
-        own, steps = spots.take(part), np.int32(-(-(min(rows.stop, size) - rows.start) // step))
-        table = padded(process.table[:, rows], len(Table._fields), height)
-        inputs = _inputs(process, arm[part], own, rows, width, height)
-        lists = padded(np.stack([arm[part], own.low, own.high], dtype=float), 3, width)
-        found = [
-            _binned(table, inputs, lists, (g, every_lam), steps, step=step) for g in some_gammas
-        ]
-        return np.concatenate(found, 2)[: own.place.size, :, : gammas.size, : lams.size]
-
-    tasks = [
-        (slice(first, first + width), slice(start, start + height))
-        for first in range(0, arm.size, width)
-        for start in range(0, size, height)
-    ]
-    total = np.zeros(shape)
-    for (part, _), found in zip(tasks, parallel(one, tasks), strict=True):
-        total[part] += found
-    return total

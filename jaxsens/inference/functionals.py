@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arrays import Array
-from .evaluate import Spots
+from .points import Spots
 from .process import Process
 
 # An outermost stretch with this little of an arm, and this much of the target, hides a tail.

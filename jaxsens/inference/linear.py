@@ -9,12 +9,14 @@ import numpy as np
 
 from ..runtime.arrays import Array, in_chunks
 from . import evaluate
-from .critical import critical_values, normal_critical, pooled_freedom, student
+from .critical import critical_values, normal_critical, pooled_freedom, student, tail_freedom
 from .curves import ORIGIN, Interval, Pairs, Query, around, curves_at, widen
+from .dense import grid_sums
 from .draws import Draws
 from .evaluate import RUN
 from .functionals import Functional
 from .local import dot, pairs_at_once, per
+from .points import crossed, uncross
 from .process import Process
 
 SCALES = ("difference", "ratio", "odds")
@@ -31,7 +33,7 @@ def values_at(process: Process, what: Functional, pairs: Pairs) -> np.ndarray:
 def values(process: Process, what: Functional, query: Query) -> np.ndarray:
     """The same over the query's grid."""
     arm, spot = np.indices((2, what.weight.size)).reshape(2, -1)
-    found = evaluate.grid_sums(process, arm, what.spots.take(spot), query.gammas, query.lams)
+    found = grid_sums(process, arm, what.spots.take(spot), query.gammas, query.lams)
     found = found.reshape(2, what.weight.size, 2, -1)
     return np.asarray(what.by_bound(what.offset + np.einsum("j,ajsp->asp", what.weight, found)))
 
@@ -39,12 +41,10 @@ def values(process: Process, what: Functional, query: Query) -> np.ndarray:
 def _errors(process: Process, what: Functional, pairs: Pairs) -> np.ndarray:
     count = what.weight.size
     length = 1 if count == 1 else -(-count // RUN) * RUN
-    points = evaluate.crossed(*pairs, what.spots.take(np.minimum(np.arange(length), count - 1)))
+    points = crossed(*pairs, what.spots.take(np.minimum(np.arange(length), count - 1)))
     factor = np.tile(np.pad(what.weight, (0, length - count)), 2) / what.unit
     return np.asarray(
-        what.by_bound(
-            evaluate.uncross(evaluate.influence(process, points, factor, length))[:, :, :, 0]
-        )
+        what.by_bound(uncross(evaluate.influence(process, points, factor, length))[:, :, :, 0])
     )
 
 
@@ -123,9 +123,8 @@ def _noise(process: Process, contrast: Contrast, parts: np.ndarray, slopes: np.n
     variance = dot(total, total) + unseen.sum(0)
     se = np.sqrt(variance)
     freedom = pooled_freedom(sizes, dot(study, study) + unseen, variance)
-    squares = per(total[..., : process.errors.design.count], se[..., None].astype(np.float32)) ** 2
-    # A variance that rests on a few large errors is itself uncertain.
-    freedom = np.minimum(freedom, 2 / (dot(squares, squares) + 1e-12) + 1)
+    squares = per(total[..., : process.errors.design.groups], se[..., None].astype(np.float32)) ** 2
+    freedom = np.minimum(freedom, tail_freedom(dot(squares, squares)))
     scaled = per(study, se[..., None].astype(np.float32))
     skew = dot(scaled**2, scaled)
     tails = np.stack([np.maximum(sign * skew, 0).sum(0) for sign in (-1, 1)])
@@ -169,10 +168,11 @@ def limits(
     """Limits outside the bounds `found`, or inside them.
 
     A long tail makes a studentized mean fall short on that side, so the limit there is moved
-    by the first Edgeworth term. The other limit is not pulled in.
+    by the first Edgeworth term. That is doubled, since the samples that miss are those that
+    show least of the tail. The other limit is not pulled in.
     """
     tail = noise.tails[[1, 0] if inward else [0, 1], [0, 1]]
-    edgeworth = np.where(tail > 0, tail * (2 * critical**2 + 1) / 6, 0)
+    edgeworth = np.where(tail > 0, tail * (2 * critical**2 + 1) / 3, 0)
     unknown = contrast.aligned(contrast.what.unknown)[np.flatnonzero(contrast.signs)].sum(0)
     unknown = unknown[:: -1 if inward else 1, None]
     width = noise.se * (student(critical, noise.freedom) + edgeworth) + unknown

@@ -9,6 +9,7 @@ from jaxsens_kernels.envelopes import tilt_limits
 from ..runtime.arrays import Array, namespace
 from . import evaluate
 from .curves import Estimate, Pairs, first_reaching
+from .points import Points, at_thresholds
 from .process import Process
 
 HELD_VALUES = 1 << 24  # The most errors of groups, or draws, held at once.
@@ -62,12 +63,10 @@ def row_step(process: Process, level: Array, pairs: Pairs) -> Array:
     return sizes.grain[:, None, None, None] * slope
 
 
-def points_at(process: Process, pairs: Pairs, place: Array) -> evaluate.Points:
+def points_at(process: Process, pairs: Pairs, place: Array) -> Points:
     """The points at thresholds `place` [arm, side, P, ...]."""
     arm, side, pair = np.indices(place.shape).reshape(place.ndim, -1)[:3]
-    return evaluate.Points(
-        arm, side, *pairs.take(pair), evaluate.at_thresholds(process, place.ravel())
-    )
+    return Points(arm, side, *pairs.take(pair), at_thresholds(process, place.ravel()))
 
 
 def errors_at(process: Process, pairs: Pairs, place: Array) -> Array:
@@ -77,7 +76,7 @@ def errors_at(process: Process, pairs: Pairs, place: Array) -> Array:
 
 def pairs_at_once(process: Process, points: int, draws: int = 0) -> int:
     """How many pairs, of `points` each, fit in memory."""
-    return HELD_VALUES // (points * max(process.errors.design.count, draws, 1024))
+    return HELD_VALUES // (points * max(process.errors.design.groups, draws, 1024))
 
 
 def dot(first: Array, second: Array) -> Array:

@@ -134,13 +134,16 @@ def _table(sample: Sample, weights: Weights, recipe: Recipe) -> Array:
     unknown = np.array([[sample.several_arms], [False]]) | (sample.propensity is None)
     given = sample.treatment == xp.arange(2)[:, None]
     surprise = weights.moved * (given - weights.propensity) * unknown * on_propensity
+    surprise = surprise * (recipe.weighting.focus is None)
     table = Table(
-        *weights.propensity,
-        weights.level,
-        weights.arms.sum(0) * on_outcome,
-        *(surprise * (recipe.weighting.focus is None)),
-        sample.outcome,
-        xp.where(sample.arms.any(0) & bool(on_outcome), sample.treatment, -1),
+        propensity_0=weights.propensity[0],
+        propensity_1=weights.propensity[1],
+        level=weights.level,
+        weight=weights.arms.sum(0) * on_outcome,
+        surprise_0=surprise[0],
+        surprise_1=surprise[1],
+        outcome=sample.outcome,
+        arm=xp.where(sample.arms.any(0) & bool(on_outcome), sample.treatment, -1),
     )
     return xp.stack(table, dtype=float)
 
@@ -150,7 +153,8 @@ def make_process(
 ) -> Process:
     """Weigh the rows; the large CDF array is not copied."""
     sample = sample.repeated(nuisances.cdf.shape[2] // sample.size)
-    weights, fits = raw_weights(sample, nuisances.chances, recipe.weighting), []
+    weights = raw_weights(sample, nuisances.chances, recipe.weighting)
+    fits: list[tuple[Columns, Balanced]] = []
     if recipe.basis is not None and recipe.estimator != "plug_in":
         weights, fits = _balance_arms(sample, nuisances, weights, recipe.basis)
     below = None if nuisances.censored is None else nuisances.censored.below

@@ -11,6 +11,7 @@ import numpy as np
 from . import evaluate, linear, studentized
 from .curves import ORIGIN, Pairs, from_gaps, hull, margin, origin_curves, read_curves
 from .edge import reach
+from .points import Points, at_thresholds
 from .process import Process
 
 ALONG = ("gamma", "lam", "product")
@@ -208,8 +209,8 @@ class QuantileProbe:
     def margins(self, rays: np.ndarray, pairs: Pairs) -> np.ndarray:
         process, (curves, todo) = self.process, self._unsettled(rays, pairs)
         arm, side, ray, place = np.nonzero(todo)
-        spots = evaluate.at_thresholds(process, place)
-        curves[todo] = evaluate.sums(process, evaluate.Points(arm, side, *pairs.take(ray), spots))
+        spots = at_thresholds(process, place)
+        curves[todo] = evaluate.sums(process, Points(arm, side, *pairs.take(ray), spots))
         # What was not evaluated says nothing new about either end of the bracket.
         self.last[:, :, rays] = np.where(todo, curves, np.nan)
         fitted = read_curves(process, curves, self.origin, pairs, self.taus)

@@ -17,7 +17,14 @@ import numpy as np
 
 from ..runtime.arrays import Array, in_chunks, namespace
 from . import evaluate
-from .critical import arm_freedom, critical_values, normal_critical, pooled_freedom, student
+from .critical import (
+    arm_freedom,
+    critical_values,
+    normal_critical,
+    pooled_freedom,
+    student,
+    tail_freedom,
+)
 from .curves import (
     Estimate,
     Interval,
@@ -46,11 +53,13 @@ class Noise(NamedTuple):
     Attributes:
         se: the curve's standard error.
         source_se: the part of it that is the study's.
+        fourth: the sum of the study's errors' fourth powers, in units of that part.
         correlation: with the other quantile of its gap.
     """
 
     se: Array
     source_se: Array
+    fourth: Array
     correlation: Array
 
 
@@ -107,7 +116,10 @@ def _noise(process: Process, errors: Array) -> Noise:
     se, at = norm(errors), errors[..., 1, :]
     source = norm(errors[..., : process.errors.design.sizes[0]])
     correlation = per(per(dot(at, _partner(at)), se[..., 1]), _partner(se[..., 1]))
-    return Noise(se.max(-1), source.max(-1), correlation.clip(-1, 1))
+    squares = (
+        per(at[..., : process.errors.design.sizes[0]], source[..., 1:].astype(np.float32)) ** 2
+    )
+    return Noise(se.max(-1), source.max(-1), dot(squares, squares), correlation.clip(-1, 1))
 
 
 def measure(process: Process, fitted: Estimate) -> Noise:
@@ -139,7 +151,10 @@ def make_scales(process: Process, fitted: Estimate, noise: Noise) -> Scales:
     by_arm = xp.stack([xp.stack([study[0, 0], study[0, 1]]), xp.stack([study[1, 1], study[1, 0]])])
     distance = xp.abs(_at_brackets(fitted.ordered, _brackets(fitted)) - fitted.taus[:, None])
     in_reach = distance <= _WITHIN_REACH * se[..., None]
-    freedom = pooled_freedom(process.sizes, by_arm, ends(variance)[1])
+    fourth = noise.fourth * ((sparsity * noise.source_se) ** 2 / variance) ** 2
+    freedom = xp.minimum(
+        pooled_freedom(process.sizes, by_arm, ends(variance)[1]), tail_freedom(sum(ends(fourth)))
+    )
     return Scales(se, sparsity / xp.sqrt(variance), shift, in_reach, ends(smooth)[1], freedom)
 
 
@@ -238,7 +253,8 @@ def effect_limits(
     # Draws are all zero where no row varies; the floor must still count.
     critical = critical[:, None]
     multiple = student(xp.maximum(critical, least), scales.freedom)
-    limit = gaps(*((multiple * shift)[..., None] for shift in ends(scales.shift)), True)
+    low_move, high_move = ((multiple * shift)[..., None] for shift in ends(scales.shift))
+    limit = gaps(low_move, high_move, True)
     if xp is not np or not scales.smooth.all():
         # Any split of a radius between the two curves may be the true one; take the worst.
         radius = student(xp.maximum(critical + _ROUGH_EXCESS, least), scales.freedom)[..., None]

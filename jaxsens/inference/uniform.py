@@ -11,7 +11,7 @@ from .cdf_band import outer_band, over_spots
 from .critical import arm_freedom, critical_values, student
 from .curves import Estimate, Interval, Query, around, effect_range, estimate, first_reaching, hull
 from .draws import Draws
-from .evaluate import at_thresholds
+from .points import at_thresholds
 from .process import Process
 
 _MANY_PAIRS = 200  # From here on, the binned kernel repays its compiling.

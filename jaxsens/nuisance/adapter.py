@@ -120,7 +120,7 @@ class Adapter:
         for arm in (0, 1):
             own = task.among(outcome.treatment == arm)
             level = np.cumsum(np.bincount(outcome.rank, own.weight, count + 1))
-            level /= max(level[-1], 1e-12)
+            level = level / max(level[-1], 1e-12)
             knots = np.searchsorted(level[:count], np.arange(1, _KNOTS + 1) / (_KNOTS + 1))
             knots = np.unique(knots[(knots < count) & (level[knots] < 1 - 1e-9)])
             steps = track(knots.tolist(), "Fitting quantiles")

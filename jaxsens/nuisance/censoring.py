@@ -29,7 +29,7 @@ def event_spells(sample: Sample, thresholds: np.ndarray) -> Spells:
     """The times on the thresholds' steps; the last threshold is the horizon."""
     time, steps, used = sample.outcome, thresholds.size, sample.arms.any(0)
     event = used & sample.event & (time <= thresholds[-1])
-    step = np.searchsorted(thresholds, time)
+    step = np.asarray(np.searchsorted(thresholds, time))
     # A censored row is at risk at a step if it outlasted the mean time of that step's events.
     # That is exact where they share one time, and otherwise errs as often each way.
     mass = np.bincount(step[event], sample.weight[event], steps)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..api.fit import Fit
+from ..checks import differences
 from ..inference.study import Study
 from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
@@ -118,6 +119,11 @@ class Findings:
         """The quantile level asked for that is nearest the median."""
         return min(self.qte.to_frame().tau, key=lambda tau: abs(tau - 0.5))
 
+    @property
+    def differences(self) -> list[str]:
+        """How the target differs from the study."""
+        return differences.describe(self.study)
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every frame, by the name of its file."""
         tables = {name: result.to_frame() for name, result in self.results.items()}
@@ -146,6 +152,7 @@ class Findings:
             "reliable": self.reliable,
             "unreliable": [name for name, result in self.results.items() if not result.reliable],
             "warnings": self.warnings,
+            "differences": self.differences,
             "reading": self.reading(),
         }
 

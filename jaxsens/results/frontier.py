@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
@@ -58,7 +59,14 @@ class Frontier(Result):
         if tau is not None and tau not in taus:
             raise InputError(f"This frontier has no tau = {tau}; it has {taus.tolist()}.")
         parts = self._frame, self._curves, self._breakdown
-        frame, curves, breakdown = (p[p.tau.isin([taus[0] if tau is None else tau])] for p in parts)
+        frame, curves, breakdown = (
+            p[
+                np.isclose(
+                    p.tau.astype(float), taus[0] if tau is None else tau, 0, 0, equal_nan=True
+                )
+            ]
+            for p in parts
+        )
         marks = (None if result is None else result.to_frame() for result in (calibration, shift))
         drawn = plane.Regions(frame, curves, breakdown, self._effect, self.reliable)
         return self._marked(plane.frontier(ax, drawn, *marks))

@@ -86,8 +86,9 @@ def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
     kept = disk.read(about)
     if kept is not None:
         with suppress(Exception):  # Whatever stops it from loading, compiling again cures.
+            code, inputs, outputs = pickle.loads(kept)
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(kept), backend=device.client, execution_devices=[device]
+                code, inputs, outputs, device.client, [device]
             )
     # What comes out of JAX's own cache cannot be saved again, so a new name keeps it out.
     compiled = make(uuid.uuid4().hex * (disk.folder() is not None))

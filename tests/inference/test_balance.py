@@ -10,6 +10,7 @@ from scipy.stats import norm, t
 from helpers import N1, analyse, coin, fit, row, table, tables, usual_fit
 from jaxsens.inference import evaluate
 from jaxsens.inference.critical import student
+from jaxsens.inference.points import Points, at_thresholds
 from jaxsens.runtime.threads import computing
 
 
@@ -27,12 +28,12 @@ def test_each_arm_matches_the_targets_means_and_squares():
 def test_an_error_is_the_estimates_derivative_in_a_rows_weight():
     study = usual_fit()._study
     process, one = study.process(), np.ones(1)
-    points = evaluate.Points(
+    points = Points(
         one.astype(int),
         0 * one,
         2 * one,
         1.5 * one,
-        evaluate.at_thresholds(process, np.array([35])),
+        at_thresholds(process, np.array([35])),
     )
     errors, rows = evaluate.influence(process, points)[0], np.arange(0, 2400, 60)
 

@@ -126,20 +126,17 @@ def survival(ax: Axes | None, frame: pd.DataFrame, outcome: str, at_risk: pd.Dat
     ax = axes(ax)
     _ribbons(ax, frame, "time", ["gamma", "lam", "arm"], step=True)
     ax.set(ylim=(0, 1.02), xticks=at_risk.time.unique())
-    below = {
-        "xycoords": ax.get_xaxis_transform(),
-        "textcoords": "offset points",
-        "fontsize": "small",
-    }
-    ax.annotate("At risk in the study", (0, 0), (-34, -44), **below | {"xycoords": "axes fraction"})
+
+    def below(text: str, x: float, line: int, across: Any, **style: Any) -> None:
+        # Time is in data units and the labels in the axes', while lines are in points.
+        place = (across, "axes fraction"), "offset points"
+        ax.annotate(text, (x, 0), (0, -46 - 12 * line), *place, fontsize="small", **style)
+
+    below("At risk in the study", 0, 0, "axes fraction")
     for (arm, rows), colour in zip(at_risk.groupby("arm"), colours(), strict=False):
-        height = -56 - 12 * arm
-        name = below | {"xycoords": "axes fraction"}
-        ax.annotate(ARMS[arm], (0, 0), (-2, height), color=colour, ha="right", **name)
+        below(ARMS[arm], -0.01, 1 + arm, "axes fraction", color=colour, ha="right")
         for row in rows.itertuples():
-            ax.annotate(
-                f"{row.at_risk:,}", (row.time, 0), (0, height), color=colour, ha="center", **below
-            )
+            below(f"{row.at_risk:,}", row.time, 1 + arm, "data", color=colour, ha="center")
     return finish(
         ax,
         literal(outcome),

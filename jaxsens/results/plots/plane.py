@@ -113,7 +113,7 @@ def frontier(
     if least is not None:
         wall, ceiling = max(wall, _room_for(least.gamma)), max(ceiling, _room_for(least.estimate))
 
-    style = {"edgecolor": "0.55", "linewidth": 0.6}
+    style: dict[str, Any] = {"edgecolor": "0.55", "linewidth": 0.6}
     holds = ("#CFE6F5", "conclusion holds") if reliable else ("#E6E6E6", "outside the outer set")
     ax.fill([1, right, right, 1], [1, 1, top, top], facecolor=holds[0], label=holds[1], **style)
     breaks = "conclusion breaks" if reliable else "inner set"
