@@ -1,6 +1,6 @@
 """Coverage and excess width of the bands, through the public interface.
 
-    python bench/bands.py [--learner mlp] [--replications N] [--extras N] [--designs a,b] [--sizes 400]
+    python bench/bands.py [--learner mlp] [--replications N] [--extras N] [--designs A,B] [--sizes N]
 
 Coverage is of the population's hull at the three quartiles at once. Excess width is the
 interval's width less the estimated hull's, with unbounded limits cut at the outcome's range.

@@ -214,5 +214,6 @@ class Design:
         extras = " weights" * bool(self.tilt) + f" clusters of {self.cluster}" * (self.cluster > 1)
         return (
             f"{self.question} {self.outcome} {self.learner} n={self.n} d={self.d} bend={self.bend} "
-            f"shift={np.linalg.norm(self.shift):.1f} selection={self.strength} share={self.share:.2f}{extras}"
+            f"shift={np.linalg.norm(self.shift):.1f} selection={self.strength} "
+            f"share={self.share:.2f}{extras}"
         )

@@ -287,7 +287,8 @@ def pension(folder):
         rival, theirs = part("pension_doubleml", path)
         ratios.append((rival / took, rival / later))
         print(
-            f"  ours {took:.1f} s {ours['steps']}, {ours['peak']}; then {later:.1f} s {nearby['steps']}; DoubleML {rival:.1f} s"
+            f"  ours {took:.1f} s {ours['steps']}, {ours['peak']}; then {later:.1f} s "
+            f"{nearby['steps']}; DoubleML {rival:.1f} s"
         )
     gap = np.abs(np.subtract([ours["qte"], nearby["qte"]], theirs["qte"]) / theirs["se"]).max(1)
     assert gap[0] < 2
@@ -329,7 +330,8 @@ def _against_the_release(count):
 def frontier(_):
     _, ours, theirs, same = _against_the_release(200_000)
     print(
-        f"  compiled, the release takes {theirs['again'] / ours['again']:.1f}× ours; {same:.1%} of pairs agree"
+        f"  compiled, the release takes {theirs['again'] / ours['again']:.1f}× ours; {same:.1%} of "
+        "pairs agree"
     )
 
 
@@ -344,7 +346,10 @@ def report(folder):
         return print("  skipped: give --data")
     path = Path(folder, "jtpa_women.csv")
     covariates = path.read_text().splitlines()[0].replace('"', "").split(",")[3:]
-    line = f"--sample site --source-label NE --outcome Y --treatment T --covariates {','.join(covariates)}"
+    line = (
+        "--sample site --source-label NE --outcome Y --treatment T --covariates "
+        f"{','.join(covariates)}"
+    )
     line = (
         "-m",
         "jaxsens",

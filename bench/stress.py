@@ -51,10 +51,13 @@ def summarise(rows):
     ):
         trusted, good = part[part.reliable], part[part.good_overlap]
         print(
-            f"{name}: {part.design.nunique()} designs, {part.reliable.mean():.3f} reliable. Reliable results cover "
-            f"{trusted.covers.mean():.3f}, the others {part[~part.reliable].covers.mean():.3f}. Worst design "
-            f"reliable and wrong {part.groupby('design').wrong.mean().max():.3f}. With good overlap "
-            f"({good.design.nunique()} designs) {good.reliable.mean():.3f} reliable, at least "
+            f"{name}: {part.design.nunique()} designs, {part.reliable.mean():.3f} reliable. "
+            f"Reliable results cover {trusted.covers.mean():.3f}, the others "
+            f"{part[~part.reliable].covers.mean():.3f}. "
+            f"Worst design reliable and wrong {part.groupby('design').wrong.mean().max():.3f}. "
+            "With good "
+            f"overlap ({good.design.nunique()} designs) {good.reliable.mean():.3f} reliable, at "
+            "least "
             f"{good.groupby('design').reliable.mean().min():.2f} in each."
         )
     print(rows[rows.reliable].groupby("result").covers.mean().round(3).to_string())
@@ -86,7 +89,8 @@ def main():
         tables.append(rows.assign(design=number, good_overlap=design.good_overlap))
         print(
             f"{number:2} covers {rows.covers.mean():.2f} reliable {rows.reliable.mean():.2f} wrong "
-            f"{(rows.reliable & ~rows.covers).mean():.2f} {'good' if design.good_overlap else 'poor'} {design}"
+            f"{(rows.reliable & ~rows.covers).mean():.2f} "
+            f"{'good' if design.good_overlap else 'poor'} {design}"
             + f" ({args.repeats - len(rows) // 4} refused)"
             * (len(rows) < 4 * args.repeats),
             flush=True,

@@ -66,14 +66,17 @@ class Fit:
     @property
     @computing()
     def kept(self) -> np.ndarray:
-        """For each row of the target's table (or else the study's), whether results are about it."""
+        """Which rows of the target's table (or else the study's) the results are about."""
         return narrowing.kept(self._study)
 
     def __repr__(self) -> str:
         study, rows = self._study, self._study.labels.rows
         target = "a summary as its target" if study.sample.transported else "its own target"
         target = f"{rows[1]:,} target rows" if study.sample.has_target else target
-        head = f"Fit of {study.labels.outcome} on {effect_of(study)}{among(study)}: {rows[0]:,} source rows, {target}"
+        head = (
+            f"Fit of {study.labels.outcome} on {effect_of(study)}{among(study)}: {rows[0]:,} "
+            f"source rows, {target}"
+        )
         lines = [
             head,
             *[UNRELIABLE] * (not self.reliable),

@@ -31,14 +31,18 @@ def _sentences(
             if (share := here @ (values == code)) > _SHARE:
                 yield (
                     1 + share,
-                    f"No one in the target has {name} = {code:g}, which {share:.0%} of the study has.",
+                    f"No one in the target has {name} = {code:g}, which {share:.0%} of the study "
+                    "has.",
                 )
     outside = there @ ((values < seen.min()) | (values > seen.max()))
     if gap > _DIFFERENT or outside > _SHARE:
-        text = f"{name} is {'higher' if theirs > ours else 'lower'} in the target: {theirs:.3g} on average, against {ours:.3g}."
+        text = (
+            f"{name} is {'higher' if theirs > ours else 'lower'} in the target: {theirs:.3g} on "
+            f"average, against {ours:.3g}."
+        )
         beyond = (
-            f" It runs from {wanted.min():.4g} to {wanted.max():.4g}, and {outside:.0%} of the target is "
-            f"outside the study's {seen.min():.4g} to {seen.max():.4g}."
+            f" It runs from {wanted.min():.4g} to {wanted.max():.4g}, and {outside:.0%} of the "
+            f"target is outside the study's {seen.min():.4g} to {seen.max():.4g}."
         )
         yield gap + 10 * outside, text + beyond * bool(outside > _SHARE)
 

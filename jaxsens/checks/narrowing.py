@@ -108,8 +108,8 @@ def trim(study: Study) -> Study:
         )
         count, total = (np.unique(study.sample.position[part]).size for part in (left, weight > 0))
         note = (
-            f"Trimming left out {count:,} of {total:,} rows, {weight @ left:.1%} of the population, and results "
-            f"are about the rest. Among those left out, {differ}."
+            f"Trimming left out {count:,} of {total:,} rows, {weight @ left:.1%} of the "
+            f"population, and results are about the rest. Among those left out, {differ}."
         )
     return _narrowed(study, rows, ("within the study's reach",) * bool(left.any()), note).balanced()
 

@@ -48,7 +48,10 @@ def _ranges(study: Study) -> Iterator[Finding]:
         here, there = x[: sample.n_source], x[level > 0]
         if column.level is not None:
             unseen = "has" if here.max() < there.max() else "has a level other than"
-            text = f"No overlap in {column.covariate!r}: {share:.1%} of the target {unseen} {column.level!r}, which no source row has."
+            text = (
+                f"No overlap in {column.covariate!r}: {share:.1%} of the target {unseen} "
+                f"{column.level!r}, which no source row has."
+            )
             yield Finding(text + f" {_TRIM}" * bool(share > _OUTSIDE_NOTED), share > _OUTSIDE_NOTED)
         # By chance alone, 2/(n + 1) of the target falls outside.
         elif (excess := share - 6 / study.labels.rows[0]) > _OUTSIDE_NOTED:
@@ -71,16 +74,18 @@ def _coverage(study: Study) -> Iterator[Finding]:
     kept = worth / effective_size(own, sample.people)
     if sample.departure is not None:
         yield Finding(
-            f"Weighted to the summary, the study is worth {worth:.0f} of its {study.labels.rows[0]} rows.",
+            f"Weighted to the summary, the study is worth {worth:.0f} of its "
+            f"{study.labels.rows[0]} rows.",
             False,
         )
     lost = sample.has_target and weights.moved.sum() < 0.5
     between_samples = sample.transported and (kept < 0.1 or lost)
     if between_samples:
         yield Finding(
-            f"Poor overlap between the samples: reweighted to the target, the source is worth {worth:.0f} "
-            f"of its {study.labels.rows[0]} rows, and the density ratio averages {weights.moved.sum():.2f} "
-            f"where 1 is expected.{overlap.largest_differences(study, 'samples_smd')} {_TRIM}",
+            "Poor overlap between the samples: reweighted to the target, the source is worth "
+            f"{worth:.0f} of its {study.labels.rows[0]} rows, and the density ratio averages "
+            f"{weights.moved.sum():.2f} where 1 is "
+            f"expected.{overlap.largest_differences(study, 'samples_smd')} {_TRIM}",
             lost,
         )
     arms, share = overlap.borrowed_arms(study), (own * sample.arms).sum(1) / own.sum()
@@ -89,15 +94,15 @@ def _coverage(study: Study) -> Iterator[Finding]:
     ].any(0)
     if extreme > 0.02 and sample.propensity is None:
         yield Finding(
-            f"Poor overlap between the arms: {extreme:.0%} of the population has almost no chance of one "
-            f"of them.{overlap.largest_differences(study, 'arms_smd')} {_TRIM}",
+            f"Poor overlap between the arms: {extreme:.0%} of the population has almost no chance "
+            f"of one of them.{overlap.largest_differences(study, 'arms_smd')} {_TRIM}",
             False,
         )
     if thin > _BURDENED:
         where = overlap.largest_differences(study, "samples_smd" if between_samples else "arms_smd")
         yield Finding(
-            f"For {thin:.0%} of the population, one arm of the study has next to no one like them, so "
-            f"the result rests on extrapolation.{where} {_TRIM}",
+            f"For {thin:.0%} of the population, one arm of the study has next to no one like them, "
+            f"so the result rests on extrapolation.{where} {_TRIM}",
             True,
         )
 
@@ -114,8 +119,8 @@ def _clipping(study: Study) -> Iterator[Finding]:
     serious = cost > _CLIPPING_COST
     if said or serious:
         yield Finding(
-            f"Clipped {', and '.join(said) or 'the largest weights'}. That leaves about {max(100 * cost, 0.01):.2g}% of the "
-            "population to the outcome model alone."
+            f"Clipped {', and '.join(said) or 'the largest weights'}. That leaves about "
+            f"{max(100 * cost, 0.01):.2g}% of the population to the outcome model alone."
             + f" Clip less with min_propensity= and max_ratio=; or {_TRIM}"
             * serious,
             serious,
@@ -132,14 +137,14 @@ def _units(study: Study) -> Iterator[Finding]:
     if sizes.units[arm] < _LEAST_UNITS:
         yield Finding(
             f"Weighted to the population, the {('control', 'treated')[arm]} arm is worth only "
-            f"{sizes.units[arm]:.2g} independent {kinds[0]}; limits need {_LEAST_UNITS}. Use more data or "
-            f"fewer covariates; or {_TRIM}",
+            f"{sizes.units[arm]:.2g} independent {kinds[0]}; limits need {_LEAST_UNITS}. Use more "
+            f"data or fewer covariates; or {_TRIM}",
             True,
         )
     if sample.transported and sizes.target_units < _LEAST_UNITS:
         yield Finding(
-            f"The target is worth only {sizes.target_units:.2g} independent {kinds[-1]}; limits need "
-            f"{_LEAST_UNITS}. Use a larger target, or ask about a wider part of it.",
+            f"The target is worth only {sizes.target_units:.2g} independent {kinds[-1]}; limits "
+            f"need {_LEAST_UNITS}. Use a larger target, or ask about a wider part of it.",
             True,
         )
 
@@ -154,8 +159,8 @@ def _imbalance(study: Study) -> Iterator[Finding]:
             else "Fit with balance=True."
         )
         yield Finding(
-            f"The weights leave {term} unbalanced, and it predicts the outcome. That could move the "
-            f"result by {left.shift:.1f} standard errors. {fix}",
+            f"The weights leave {term} unbalanced, and it predicts the outcome. That could move "
+            f"the result by {left.shift:.1f} standard errors. {fix}",
             True,
         )
 
@@ -173,15 +178,18 @@ def _stated_propensity(study: Study) -> Iterator[Finding]:
         if size > 1e-6 and abs(scores.sum()) > max(
             _CONTRADICTED * np.linalg.norm(scores), 0.02 * size * np.sqrt(weight @ (e - e**2))
         ):
-            seen = f"{weight @ (sample.treatment == 1):.0%} are treated, against the {weight @ e:.0%} that it states"
+            seen = (
+                f"{weight @ (sample.treatment == 1):.0%} are treated, against the {weight @ e:.0%} "
+                "that it states"
+            )
             if number:
                 by = (
                     "its own value" if number == 1 else repr(study.labels.columns[number - 2].label)
                 )
                 seen = f"treatment depends on {by} in another way than it states"
             yield Finding(
-                f"The data contradict {study.labels.propensity}: {seen}. It must be the chance of the "
-                "treated arm. Correct it, or leave it out to have it estimated.",
+                f"The data contradict {study.labels.propensity}: {seen}. It must be the chance of "
+                "the treated arm. Correct it, or leave it out to have it estimated.",
                 True,
             )
             return

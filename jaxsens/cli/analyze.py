@@ -157,7 +157,8 @@ def _each_contrast(request: Request) -> dict[str, Request]:
     arms, requests = columns.arm_names(rest, roles.treatment), {}
     if len(arms) > _MOST_ARMS:
         raise InputError(
-            f"Column {roles.treatment!r} has {len(arms) + 1} values, too many for arms. Check it, or give --treated."
+            f"Column {roles.treatment!r} has {len(arms) + 1} values, too many for arms. Check it, "
+            "or give --treated."
         )
     if len(arms) > 1 and roles.propensity is not None:
         raise InputError(
@@ -181,7 +182,8 @@ def _share_alpha(requests: dict[str, Request], joint: bool) -> tuple[dict[str, R
     if not joint:
         return (
             requests,
-            f"The limits of each of the {len(requests)} contrasts hold alone, and are not joint. Add --joint for that.",
+            f"The limits of each of the {len(requests)} contrasts hold alone, and are not joint. "
+            "Add --joint for that.",
         )
     shared = {}
     for arm, request in requests.items():

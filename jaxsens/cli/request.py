@@ -184,8 +184,8 @@ def parse(flags: dict[str, Any]) -> Request:
         settings=_from_flags(Settings, values),
         question=_from_flags(Question, values),
         conclusion=Conclusion(
-            tau=values["frontier_tau"], gamma=values["frontier_gamma"], lam=values["frontier_lambda"],
-            null=values["null"], **risk,
+            tau=values["frontier_tau"], gamma=values["frontier_gamma"],
+            lam=values["frontier_lambda"], null=values["null"], **risk,
         ),
         wishes=_from_flags(Wishes, values),
         shown=shown,

@@ -202,7 +202,8 @@ def prepare_arrays(
         x=np.zeros((e.size, 0), np.float32), cell=np.zeros(e.size, np.int32),
         treatment=of_source(treatment), outcome=of_source(outcome), event=of_source(event),
         weight=weight, unit=np.concatenate(unit), propensity=e if known else None,
-        position=np.concatenate(rows), n_source=rows[0].size, units=tuple(int(u[-1]) + 1 for u in unit),
+        position=np.concatenate(rows), n_source=rows[0].size,
+        units=tuple(int(u[-1]) + 1 for u in unit),
     )  # fmt: skip
     cdf = np.ascontiguousarray(np.concatenate(cdfs, 2))
     supplied = Supplied(cdf, e, of_source(ratio, 1), of_source(followed, 1))

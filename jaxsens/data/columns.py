@@ -85,7 +85,8 @@ def marks_value(table: Table, name: Any, value: Any, option: str, notes: list[st
         spellings = [n for n, hit in zip(names, hits, strict=True) if hit]
         if len(spellings) > 1:
             notes.append(
-                f"In column {name!r}, {' and '.join(map(repr, spellings[:4]))} were taken as one value."
+                f"In column {name!r}, {' and '.join(map(repr, spellings[:4]))} were taken as one "
+                "value."
             )
         if spellings:
             return np.asarray(np.append(hits, False)[codes])

@@ -41,8 +41,9 @@ def read_outcomes(
         others = columns.levels(table.column(roles.event)[known & ~event])[1]
         if len(others) > 1:
             notes.append(
-                f"The values {', '.join(map(repr, sorted(others)[:6]))} of {roles.event!r} all count "
-                "as censoring. If one is a competing event, risks are those of a world without it, "
+                f"The values {', '.join(map(repr, sorted(others)[:6]))} of {roles.event!r} all "
+                "count as censoring. If one is a competing event, risks are those of a world "
+                "without it, "
                 "and overstate the share who will have the event."
             )
     return Outcomes(np.where(known, value, 0), known, event & known)

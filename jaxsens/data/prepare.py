@@ -73,7 +73,8 @@ def _identifiers(table: Table, name: Any, notes: list[str]) -> np.ndarray | None
     codes, names = columns.levels(table.column(name))
     if len({text.casefold() for text in names}) < len(names):
         notes.append(
-            f"Column {name!r} of {table.name} has values that differ only in letter case; they were kept apart."
+            f"Column {name!r} of {table.name} has values that differ only in letter case; they "
+            "were kept apart."
         )
     return codes
 
@@ -100,8 +101,9 @@ def _part(table: Table, design: _Design, notes: list[str]) -> _Part:
         sizes = np.bincount(stratum[units.rows][np.unique(units.unit, return_index=True)[1]])
         if lonely := int((sizes == 1).sum()):
             notes.append(
-                f"{lonely} of the strata in {design.strata!r} have one sampling unit. Each such unit's "
-                "distance from the overall mean counts as its error, which errs on the wide side."
+                f"{lonely} of the strata in {design.strata!r} have one sampling unit. Each such "
+                "unit's distance from the overall mean counts as its error, which errs on the "
+                "wide side."
             )
     people = len(weight) if count is None else int(count.sum())
     return _Part(weight, np.full(weight.size, -1) if stratum is None else stratum, units, people)
@@ -204,8 +206,9 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     if sample.observed is not None:
         control, treated = (1 - outcomes[0].known[treatment == arm].mean() for arm in (0, 1))
         notes.append(
-            f"{roles.outcome!r} is missing for {control:.1%} of the control arm and {treated:.1%} of the "
-            "treated. It is taken to be missing at random, given the arm and the covariates."
+            f"{roles.outcome!r} is missing for {control:.1%} of the control arm and {treated:.1%} "
+            "of the treated. It is taken to be missing at random, given the arm and the "
+            "covariates."
         )
     titled = zip(whole, ("study", "target"), map(_Design._asdict, designs), strict=False)
     labels = Labels(

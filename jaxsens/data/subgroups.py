@@ -46,7 +46,8 @@ def members(
     """The rows that meet all conditions, and the conditions in words."""
     if not isinstance(conditions, Mapping) or not conditions:
         raise InputError(
-            "A subgroup is a dict of covariates and conditions, such as {'sex': 1, 'age': (50, None)}."
+            "A subgroup is a dict of covariates and conditions, such as "
+            "{'sex': 1, 'age': (50, None)}."
         )
     rows, words = np.ones(len(x), bool), []
     for given, condition in conditions.items():

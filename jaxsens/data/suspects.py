@@ -27,7 +27,8 @@ _WITH_UNIT = re.compile(
     r"[<>≤≥~]?=? ?([A-Z]{3} )?[-+−]?[\d.,]*\d\+? ?([^\W\d_]|[°µ/]).{0,15}|[<>≤≥~]?=? ?[\d.,]+\+?"
 )
 _DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d\d?[- ]?[a-z]{3,9}[- ]?(\d\d){1,2}"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
+    r"|\d\d?[- ]?[a-z]{3,9}[- ]?(\d\d){1,2}"
     r"|[a-z]{3,9} \d\d?, \d{4})([ t]\d\d?:.*)?|\d\d?:\d\d(:\d\d)?",
     re.IGNORECASE,
 )
@@ -76,7 +77,8 @@ def refuse_spoiled_numbers(name: Any, table: Table, notes: list[str]) -> None:
     odd = [text for text in counts.index if not re.fullmatch(r"-?\d+([.,]\d+)?", text)]
     if not odd and len(counts) > _MANY_LEVELS:
         notes.append(
-            f"Covariate {name!r} is stored as {len(counts)} categories that look like numbers. {fix}"
+            f"Covariate {name!r} is stored as {len(counts)} categories that look like numbers. "
+            f"{fix}"
         )
     spoiled = most_match(_DECORATED) and plain(name) not in table.declared
     if odd and (spoiled or (len(counts) > _MANY_LEVELS and most_match(_WITH_UNIT))):
@@ -90,7 +92,7 @@ def refuse_spoiled_numbers(name: Any, table: Table, notes: list[str]) -> None:
 
 
 def check_codes(name: Any, table: Table, values: np.ndarray, notes: list[str]) -> None:
-    """For a column used as numbers: refuse a labelled non-answer, and note a likely code for one."""
+    """In a numeric column, refuse a labelled non-answer, and note a likely code for one."""
     labels = table.labels.get(table.column(name).name, {})
     for code, text in labels.items():
         if (
@@ -116,7 +118,8 @@ def check_codes(name: Any, table: Table, values: np.ndarray, notes: list[str]) -
         negative = end < 0 <= rest.min() and (end < -1 or rest.min() >= 1 or np.ptp(rest) > 10)
         if negative or gap > np.ptp(rest) * (0.5 if own.sum() > 2 else 3):
             notes.append(
-                f"Column {name!r} of {table.name} holds {label(end)} in {(values == end).sum()} rows, "
-                f"apart from its other values ({rest.min():g} to {rest.max():g}). It was used as a "
+                f"Column {name!r} of {table.name} holds {label(end)} in {(values == end).sum()} "
+                f"rows, apart from its other values ({rest.min():g} to {rest.max():g}). It was "
+                "used as a "
                 f"number. If it means missing, mark it with {_MARK_IT}."
             )

@@ -52,7 +52,10 @@ def unbounded(study: Study, frame: pd.DataFrame) -> list[str]:
         "within the observed outcomes. If the outcome has known limits, declare them with support=."
     )
     if study.horizon is not None:
-        why = f"by the horizon, {study.horizon:g}. Ask for a lower τ, or for the risk or the restricted mean."
+        why = (
+            f"by the horizon, {study.horizon:g}. Ask for a lower τ, or for the risk or the "
+            "restricted mean."
+        )
     return [
         f"{count} of {len(frame)} intervals are unbounded: the band never reaches τ {why}"
     ] * bool(count)

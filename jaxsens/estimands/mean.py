@@ -30,7 +30,10 @@ def ate(study: Study, question: Question) -> Effects:
         {}, query, linear.intervals(draws, process, [Contrast(what)], query, question.joint)
     )
     kind = "mean" if study.horizon is None else "restricted mean"
-    subject = f"Bounds on the {kind} effect of {effect_of(study)} on {study.labels.outcome}{restriction(study)}"
+    subject = (
+        f"Bounds on the {kind} effect of {effect_of(study)} on "
+        f"{study.labels.outcome}{restriction(study)}"
+    )
     return Effects(
         frame,
         *question.heading(study, subject, doubts=unseen_tails(what), band=False),

@@ -20,7 +20,8 @@ def check_times(horizon: float | None, name: str, times: Any) -> np.ndarray:
     if horizon is not None and not 0 <= values.min() <= values.max() <= horizon:
         raise InputError(
             f"{name} must lie between 0 and the horizon, {horizon:g}; got "
-            f"{values.max() if values.min() >= 0 else values.min():g}. For later times, fit with a later horizon=."
+            f"{values.max() if values.min() >= 0 else values.min():g}. For later times, fit with a "
+            "later horizon=."
         )
     return values
 
@@ -48,7 +49,8 @@ def survival(study: Study, question: Question, times: Any) -> Survival:
     found = grid_sums(process, arm, spots.take(spot), query.gammas, query.lams)
     curves = np.moveaxis(found.reshape(2, times.size, 2, -1), 1, 3)
     width = cdf_band.studentized_width(draws, process, query, spots, curves, question.joint)
-    band = cdf_band.envelopes(curves, curves_at(process, ORIGIN, spots)[:, 0, 0], width)
+    origin = curves_at(process, ORIGIN, spots)[:, 0, 0]
+    band = cdf_band.envelopes(curves, origin, width, cdf_band.pooled)
     alive = pairs_last(Interval(*(1 - part[::-1] for part in band)))
     frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)
     subject = f"Bounds on each arm's survival over {study.labels.outcome}"

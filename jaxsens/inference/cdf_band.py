@@ -65,9 +65,16 @@ def studentized_width(
     return multiple * se + np.where(shift > 0, multiple**2 * shift, 0)
 
 
-def envelopes(curves: Array, origin: Array, width: Array) -> Interval:
+def pooled(curves: Array) -> Array:
+    """The nearest rising curves. Sorting would instead move a spike to the last time asked."""
+    from scipy.optimize import isotonic_regression  # Slow to import, and seldom needed.
+
+    return np.apply_along_axis(lambda curve: isotonic_regression(curve).x, -1, curves)
+
+
+def envelopes(curves: Array, origin: Array, width: Array, repair: Any = np.sort) -> Interval:
     """The repaired envelopes and the band outside them, [2, arm, P, Y]."""
-    repaired, origin = np.sort(curves).clip(0, 1), np.sort(origin).clip(0, 1)[:, None]
+    repaired, origin = repair(curves).clip(0, 1), repair(origin).clip(0, 1)[:, None]
     bounds = np.stack([np.minimum(repaired[:, 0], origin), np.maximum(repaired[:, 1], origin)])
     lower, upper = outer_band(curves, width)
     return around(bounds, np.stack([lower[:, 0], upper[:, 1]]))

@@ -139,7 +139,7 @@ class _Brackets:
 
 
 def search(probe: Probe, broken_at: np.ndarray | None = None) -> Roots:
-    """Along both axes, and then between them. `broken_at` has a t for each that is known to be broken."""
+    """Along both axes, then between them. `broken_at` has, for each, a t known to be broken."""
     furthest = np.log(FURTHEST)
     found = _Brackets(
         probe, np.full(3, furthest) if broken_at is None else np.fmin(broken_at, furthest)

@@ -178,7 +178,7 @@ def statistics(errors: Array, scales: Scales) -> Statistics:
 
 
 def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple[Scales, Array]:
-    """Steps 1 to 3. `reduce(statistics, pairs)` keeps what is wanted of some pairs, [P, ..., draws]."""
+    """Steps 1 to 3. `reduce(statistics, pairs)` keeps part of some pairs, [P, ..., draws]."""
     xp = namespace(process.table)
     if draws.refits is not None:
         scales, place = make_scales(process, fitted, measure(process, fitted)), _brackets(fitted)

@@ -22,7 +22,10 @@ _TABLES = (
     "breakdown",
     "frontier_curves",
 )
-_FIGURES = r"qte(_by_gamma|_by_lam)?|frontier(_[\d.e-]+)?|cdf|survival|forest|overlap|propensity|cdf_calibration|balance"
+_FIGURES = (
+    r"qte(_by_gamma|_by_lam)?|frontier(_[\d.e-]+)?|cdf|survival|forest|overlap|propensity"
+    r"|cdf_calibration|balance"
+)
 _OURS = re.compile(rf"({'|'.join(_TABLES)})\.csv|({_FIGURES})\.png|report\.html", re.IGNORECASE)
 
 
@@ -52,8 +55,9 @@ def _refuse_foreign(folder: Path, names: Iterable[str]) -> None:
     )
     if foreign:
         raise InputError(
-            f"{folder} holds {', '.join(foreign[:5])}, which jaxsens did not write, or which was changed "
-            "since, and which the results could replace. Move it, or choose another folder."
+            f"{folder} holds {', '.join(foreign[:5])}, which jaxsens did not write, or which was "
+            "changed since, and which the results could replace. Move it, or choose another "
+            "folder."
         )
 
 

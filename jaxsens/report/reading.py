@@ -32,7 +32,10 @@ def _effect(row: Any, subject: str, level: str, null: float, reliable: bool) -> 
     elif row.lower == row.upper:
         size = f"is estimated at {number(row.lower)}"
     if row.gamma == row.lam == 1:
-        return f"With no hidden confounding and no outcome shift (Γ = Λ = 1), {subject} {size}. {limits}"
+        return (
+            f"With no hidden confounding and no outcome shift (Γ = Λ = 1), {subject} {size}. "
+            f"{limits}"
+        )
     allowed = [f"confounding up to Γ = {row.gamma:g}"] * bool(row.gamma > 1)
     allowed += [f"outcome shift up to Λ = {row.lam:g}"] * bool(row.lam > 1)
     return f"Allowing {' and '.join(allowed)}, {subject} {size}. {limits}"
@@ -53,7 +56,8 @@ def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
     effect = result._effect if math.isnan(tip.tau) else f"effect on the {_quantile(tip.tau)}"
     if tip.estimate == 1:
         return [
-            f"With no bias at all, the {effect} may be {null:g}, so there is no conclusion to break."
+            f"With no bias at all, the {effect} may be {null:g}, so there is no conclusion to "
+            "break."
         ]
     confounding, shift = (
         f"needs more than {FURTHEST:g}" if math.isnan(at) else f"needs {symbol} = {at:.2f}"
@@ -62,11 +66,16 @@ def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
     if math.isnan(tip.estimate):
         found = f"No bias up to ΓΛ = {FURTHEST:g} brings the bounds on the {effect} to {null:g}."
     elif randomised:
-        found = f"Outcome shift {shift} to bring the bounds on the {effect} to {null:g}. Γ is 1 by design, since the study is randomised."
+        found = (
+            f"Outcome shift {shift} to bring the bounds on the {effect} to {null:g}. Γ is 1 by "
+            "design, since the study is randomised."
+        )
     else:
         found = (
-            f"To bring the bounds on the {effect} to {null:g}, confounding alone {confounding}, and outcome shift "
-            f"alone {shift}. The breakdown point with the least ΓΛ is Γ = {tip.gamma:.2f}, Λ = {tip.lam:.2f}."
+            f"To bring the bounds on the {effect} to {null:g}, confounding alone {confounding}, "
+            f"and outcome shift alone {shift}. The breakdown point with the least ΓΛ is Γ = "
+            f"{tip.gamma:.2f}, Λ = "
+            f"{tip.lam:.2f}."
         )
     name, limit = ("Λ", rows.ci_lower["lam"]) if randomised else ("ΓΛ", tip.ci_lower)
     # Rounding down keeps the statement true.
@@ -75,14 +84,18 @@ def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
         return [found, "Since the limits cannot be trusted, no amount of bias can be called safe."]
     return [
         found,
-        f"Allowing for sampling error, at {level} confidence {sure if limit >= 1.01 else 'no amount of bias can be called safe'}.",
+        f"Allowing for sampling error, at {level} confidence "
+        f"{sure if limit >= 1.01 else 'no amount of bias can be called safe'}.",
     ]
 
 
 def _benchmark(table: pd.DataFrame, randomised: bool) -> str:
     top = table.loc[(table.gamma * table.lam).idxmax()]
     needed = f"Γ = {top.gamma:.2f} and " * (not randomised) + f"Λ = {top.lam:.2f}"
-    return f"For scale: leaving out {top.covariate}, the strongest of the covariates checked, would have needed {needed}."
+    return (
+        f"For scale: leaving out {top.covariate}, the strongest of the covariates checked, would "
+        f"have needed {needed}."
+    )
 
 
 def _shift(result: Any, level: str) -> str:

@@ -25,7 +25,8 @@ class Meeting:
         absent = [str(k) for k, mark in enumerate(self.marks) if not mark.exists()]
         if absent and time.monotonic() - self.start > self.wait:
             raise InputError(
-                f"After {self.wait:g} s, process {self.host} sees no sign of process {', '.join(absent)} in "
-                f"{self.folder}, so that folder is not shared. Give all of them one folder on a shared "
-                "disk, or if they start far apart, raise JAXSENS_HOST_WAIT."
+                f"After {self.wait:g} s, process {self.host} sees no sign of process "
+                f"{', '.join(absent)} in {self.folder}, so that folder is not shared. Give all of "
+                "them one folder on a "
+                "shared disk, or if they start far apart, raise JAXSENS_HOST_WAIT."
             )

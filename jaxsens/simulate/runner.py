@@ -101,7 +101,10 @@ def _continuing(sweep: Sweep, folder: Path | None) -> Sweep:
     ):
         return sweep
     if any(method.band == "studentized" for method in sweep.methods):
-        note = f"{folder} was begun by release 0.1, whose default band was wider. Its summary mixes both."
+        note = (
+            f"{folder} was begun by release 0.1, whose default band was wider. Its summary mixes "
+            "both."
+        )
         warnings.warn(note, AnalysisWarning, stacklevel=3)
     return replace(sweep, methods=[replace(m, balance=bool(m.balance)) for m in sweep.methods])
 

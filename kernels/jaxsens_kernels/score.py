@@ -80,7 +80,8 @@ def both_samples(
     if residual is not None:
         if jnp.shape(residual) != rows.cdf.shape[1:]:
             raise ValueError(
-                f"residual must have shape {rows.cdf.shape[1:]}, as one arm of source.cdf has; got {jnp.shape(residual)}"
+                f"residual must have shape {rows.cdf.shape[1:]}, as one arm of source.cdf has; got "
+                f"{jnp.shape(residual)}"
             )
         own = jnp.where(jnp.asarray(source.treatment)[:, None] == 1, rows.cdf[1], rows.cdf[0])
         rows = rows._replace(below=(own.astype(dtype) + jnp.asarray(residual, dtype))[None])

@@ -1,4 +1,4 @@
-"""Each kind of design on which limits can go wrong: they cover, or the result says not to trust them."""
+"""Designs on which limits can go wrong: they cover, or the result says not to trust them."""
 
 import numpy as np
 import pandas as pd

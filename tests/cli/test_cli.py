@@ -205,7 +205,10 @@ def trial(tmp_path_factory):
 
 def test_a_censored_report_has_every_part(trial, tmp_path):
     folder, arguments = trial
-    asked = "--treated low --target-outcome y --by u --trim --risk ratio --survival 1,2 --frontier-tau risk --json"
+    asked = (
+        "--treated low --target-outcome y --by u --trim --risk ratio --survival 1,2 "
+        "--frontier-tau risk --json"
+    )
     done = command(
         *arguments,
         "--target",

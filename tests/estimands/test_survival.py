@@ -94,8 +94,10 @@ def test_own_survival_predictions():
     data, cuts = cohort(), np.linspace(0.05, 3, 60)
     x, a = data.x0.to_numpy()[:, None], data.a.to_numpy()[:, None]
     fitted = jaxsens.from_nuisances(
-        outcome=data.y, treatment=data.a, event=data.died, thresholds=cuts, propensity=expit(0.4 * data.x0),
-        cdf=[1 - np.exp(-rate(x, arm) * cuts) for arm in (0, 1)], followed=np.exp(-loss(x, a) * cuts),
+        outcome=data.y, treatment=data.a, event=data.died, thresholds=cuts,
+        propensity=expit(0.4 * data.x0),
+        cdf=[1 - np.exp(-rate(x, arm) * cuts) for arm in (0, 1)],
+        followed=np.exp(-loss(x, a) * cuts),
     )  # fmt: skip
     assert row(fitted.ate()).lower == pytest.approx(
         row(analyse(data, **TIMES).ate()).lower, abs=0.02

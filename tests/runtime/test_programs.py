@@ -90,7 +90,8 @@ import os, jax, jaxsens
 jax.numpy.ones(3).block_until_ready()
 if os.fork() == 0:
     try:
-        jaxsens.fit(*jaxsens.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", covariates=["sex"])
+        jaxsens.fit(*jaxsens.datasets.nhefs(), outcome="wt82_71", treatment="qsmk",
+                    covariates=["sex"])
     except RuntimeError as error:
         print(error, flush=True)
     os._exit(0)

@@ -163,8 +163,9 @@ def _parse_quickly(
     with opener() as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         frame = pd.read_csv(
-            below_header(file), sep=layout.delimiter, header=None, usecols=keep, decimal=mark or ".",
-            dtype=dict.fromkeys(text if mark else keep, object), skipinitialspace=True,
+            below_header(file), sep=layout.delimiter, header=None, usecols=keep,
+            decimal=mark or ".", dtype=dict.fromkeys(text if mark else keep, object),
+            skipinitialspace=True,
             keep_default_na=False, na_values=list(_SPELLINGS), skip_blank_lines=False,
             escapechar="\\" if layout.delimiter == " " else None,
         )  # fmt: skip

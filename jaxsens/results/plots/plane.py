@@ -47,8 +47,9 @@ def _mark(ax: Axes, table: pd.DataFrame) -> None:
         zip(ranked.covariate, points, places, strict=False), 1
     ):
         ax.annotate(
-            str(number), tuple(point), tuple(place), textcoords="axes fraction", ha="center", va="center",
-            fontsize="x-small", bbox=circle, arrowprops=line, annotation_clip=False, zorder=7,
+            str(number), tuple(point), tuple(place), textcoords="axes fraction",
+            ha="center", va="center", fontsize="x-small", bbox=circle, arrowprops=line,
+            annotation_clip=False, zorder=7,
         )  # fmt: skip
         ax.plot(
             [],
@@ -138,5 +139,6 @@ def frontier(
         _mark(ax, table)
     return _finish(
         ax,
-        f"Breakdown frontier of the {effect if np.isnan(tip.tau) else f'effect at τ = {tip.tau:g}'}",
+        "Breakdown frontier of the "
+        f"{effect if np.isnan(tip.tau) else f'effect at τ = {tip.tau:g}'}",
     )
