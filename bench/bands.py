@@ -1,6 +1,7 @@
 """Coverage and excess width of the bands, through the public interface.
 
-    python bench/bands.py [--learner mlp] [--replications N] [--extras N] [--designs A,B] [--sizes N]
+    python bench/bands.py [--learner mlp] [--replications N] [--extras N]
+                          [--designs A,B] [--sizes N]
 
 Coverage is of the population's hull at the three quartiles at once. Excess width is the
 interval's width less the estimated hull's, with unbounded limits cut at the outcome's range.

@@ -350,18 +350,7 @@ def report(folder):
         "--sample site --source-label NE --outcome Y --treatment T --covariates "
         f"{','.join(covariates)}"
     )
-    line = (
-        "-m",
-        "jaxsens",
-        "analyze",
-        path,
-        *line.split(),
-        "--lambda",
-        "1,1.25",
-        "--out",
-        "report",
-        "--json",
-    )
+    line = "-m", "jaxsens", "analyze", path, *f"{line} --lambda 1,1.25 --out report --json".split()
     found = {}
     for name, old in (("ours", False), ("the release", True)):
         with tempfile.TemporaryDirectory() as kept:

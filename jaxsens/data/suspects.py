@@ -85,6 +85,15 @@ def refuse_spoiled_numbers(name: Any, table: Table, notes: list[str]) -> None:
         raise InputError(
             f"{table.first(name, values.isin(odd))}, among what look like numbers. {fix}"
         )
+    first: dict[str, str] = {}
+    for text in counts.index:
+        # Signs stay, since "A+" is not "A-".
+        twin = first.setdefault(re.sub(r"\s+", " ", text).rstrip(".,;: "), text)
+        if twin != text:
+            notes.append(
+                f"Covariate {name!r} has both {twin!r} and {text!r} as categories. If they are "
+                "one, retype it."
+            )
     for text in (t for t in counts.index if t.lower() in MISSING):
         notes.append(
             f"Covariate {name!r} has {text!r} as a category. If it means missing, make it NaN."

@@ -78,58 +78,34 @@ def with_units(rows: Rows) -> Rows:
     return rows._replace(unit=jnp.arange(rows.cdf.shape[1], dtype=jnp.int32))
 
 
-class _Sums(NamedTuple):
-    errors: Array
-    powers: tuple[Array, Array]
-    open_unit: Array
-    open_sum: Array
-
-
-def _add(powers: tuple[Array, Array], values: Array) -> tuple[Array, Array]:
-    return powers[0] + (values**2).sum(-1), powers[1] + (values**3).sum(-1)
-
-
 def draw_errors(
     key: PRNGKeyArray,
     samples: Sequence[Rows],
     values: Callable[[Rows], Array],
     size: int,
     draws: int,
-) -> tuple[Float[Array, "size draws"], Float[Array, " size"], Float[Array, " size"]]:
-    """Multiplier draws of `size` statistics, with their standard errors and skewness.
+) -> Float[Array, "size draws"]:
+    """Multiplier draws of `size` statistics.
 
     `values` maps a block of rows to its [size, rows] influence values. Rows of one unit
     share a multiplier. Sums run in float32, far below the Monte Carlo error.
     """
     groups = jnp.arange(-(-draws // GROUP), dtype=jnp.int32)
 
-    def add(key: PRNGKeyArray, clustered: bool, sums: _Sums, block: Rows) -> _Sums:
+    def add(key: PRNGKeyArray, errors: Array, block: Rows) -> Array:
         phi = values(block).reshape(size, -1).astype(jnp.float32)
-        unit = jnp.asarray(block.unit, jnp.int32)
-        if draws:
-            noise = multipliers(key, unit, groups)[:, :draws]
-            sums = sums._replace(errors=sums.errors + jnp.matmul(phi, noise, precision="highest"))
-        if not clustered:
-            return sums._replace(powers=_add(sums.powers, phi))
-        # A cluster may straddle blocks, so the last one stays open.
-        run = jnp.cumsum(jnp.diff(unit, prepend=sums.open_unit) != 0)
-        totals = jax.ops.segment_sum(phi.T, run, unit.size + 1).at[0].add(sums.open_sum)
-        closed = jnp.where(jnp.arange(unit.size + 1)[:, None] < run[-1], totals, 0)
-        return _Sums(sums.errors, _add(sums.powers, closed.T), unit[-1], totals[run[-1]])
+        noise = multipliers(key, jnp.asarray(block.unit, jnp.int32), groups)[:, :draws]
+        return errors + jnp.matmul(phi, noise, precision="highest")
 
-    zero = jnp.zeros(size, jnp.float32)
-    errors, powers = jnp.zeros((size, draws), jnp.float32), (zero, zero)
+    errors = jnp.zeros((size, draws), jnp.float32)
     most = min(
         max(hardware.step_values(_BLOCK_VALUES) // max(size, draws), 512),
         hardware.step_values(4096),
     )
     for number, rows in enumerate(samples):
-        step = partial(add, jax.random.fold_in(key, number), rows.unit is not None)
-        start = _Sums(errors, powers, jnp.int32(-1), zero)
-        sums = fold_blocks(step, start, with_units(rows), most)
-        errors, powers = sums.errors, _add(sums.powers, sums.open_sum[:, None])
-    se = jnp.sqrt(powers[0])
-    return errors, se, jnp.where(se**3 > 0, powers[1] / se**3, 0)
+        step = partial(add, jax.random.fold_in(key, number))
+        errors = fold_blocks(step, errors, with_units(rows), most)
+    return errors
 
 
 @partial(jax.jit, static_argnames="product")

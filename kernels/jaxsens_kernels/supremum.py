@@ -44,7 +44,7 @@ def _direct(
     def some_pairs(pair: Array) -> Array:
         columns = all_thresholds(flat[..., pair], gammas[pair // lams.size], lams[pair % lams.size])
         values = partial(column_influence, thresholds=thresholds, columns=columns, product=product)
-        errors, _, _ = draw_errors(key, samples, values, columns.threshold.size, draws)
+        errors = draw_errors(key, samples, values, columns.threshold.size, draws)
         return jnp.abs(errors).reshape(-1, pair.size, draws).max(0)
 
     # An accelerator takes all the rows in one step, if it can.

@@ -198,6 +198,13 @@ def test_letter_case_does_not_split_a_sample_or_a_level():
     assert "'trial' and 'Trial'" in found.notes[0] and "merged" in found.notes[1]
 
 
+@pytest.mark.parametrize("slip", ["New York.", "New York ,", "New\tYork"])
+def test_a_slip_that_makes_a_new_level_is_named(slip):
+    data = random_table(0)
+    data.loc[3, "city"] = slip
+    assert any(f"both 'New York' and {slip!r}" in note for note in read(data).notes)
+
+
 def test_a_decimal_mark_leaves_a_workbooks_numbers_alone(tmp_path):
     random_table(1).to_excel(tmp_path / "s.xlsx")
     assert_allclose(read(File(tmp_path / "s.xlsx", decimal=",")).sample.outcome, random_table(1).y)

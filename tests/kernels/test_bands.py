@@ -50,10 +50,8 @@ def test_clusters_that_straddle_blocks_share_a_multiplier():
     values = rng.normal(1, 1, n)
     rows = Rows(np.zeros((2, n, 1)), np.zeros((2, n)), level=values, unit=unit)
     draw = jax.jit(partial(draw_errors, values=lambda block: block.level[None], size=1, draws=2000))
-    errors, se, skew = jax.device_get(draw(jax.random.key(0), [rows]))
-    assert skew[0] == pytest.approx((np.bincount(unit, values) ** 3).sum() / se[0] ** 3, rel=1e-4)
-    assert se[0] == pytest.approx(np.linalg.norm(np.bincount(unit, values)), rel=1e-5)
-    assert np.std(errors) == pytest.approx(se[0], rel=0.06)
+    errors = draw(jax.random.key(0), [rows])
+    assert np.std(errors) == pytest.approx(np.linalg.norm(np.bincount(unit, values)), rel=0.06)
 
 
 @jax.jit

@@ -16,6 +16,14 @@ def _name(keys: dict[str, Any]) -> str:
     return ", ".join(ARMS[v] if k == "arm" else f"{SYMBOLS[k]} = {v:g}" for k, v in keys.items())
 
 
+def _mark_unbounded(ax: Axes, part: pd.DataFrame, x: str, colour: Any) -> None:
+    for name, edge, marker in (("ci_lower", 0, "v"), ("ci_upper", 1, "^")):
+        at = part[x][np.isinf(part[name])]
+        if len(at):
+            place = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.scatter(at, np.full(len(at), edge), 20, color=colour, marker=marker, **place)
+
+
 def _ribbons(ax: Axes, frame: pd.DataFrame, x: str, by: list[str], step: bool = False) -> None:
     """For each group, the bounds as solid lines and the limits as dashed ones."""
     values = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy()
@@ -36,6 +44,8 @@ def _ribbons(ax: Axes, frame: pd.DataFrame, x: str, by: list[str], step: bool = 
             .T.values
         )
         label = _name(dict(zip(by, keys, strict=True))) if number < _MOST_NAMED else None
+        if not step:
+            _mark_unbounded(ax, part, x, colour)
         if len(part) == 1:
             at = part[x] + 0.01 * number
             ax.vlines(at, *limits, color=colour, linestyle="--", linewidth=1)
@@ -57,17 +67,25 @@ def _ribbons(ax: Axes, frame: pd.DataFrame, x: str, by: list[str], step: bool = 
             linewidth=0,
             step="post" if step else None,
         )
+        if not step:
+            # Lines to an unbounded value would cross the whole plot; an arrowhead stands for it.
+            lower, upper, *limits = (
+                np.where((low <= line) & (line <= high), line, np.nan)
+                for line in (lower, upper, *limits)
+            )
         ax.plot(part[x], lower, color=colour, label=label, **style)
         ax.plot(part[x], upper, color=colour, **style)
         ax.plot(
             part[x],
             np.transpose(limits),
-            "--",
+            "--" if step else "_--",
             color=colour,
             linewidth=0.9,
             drawstyle=style.get("drawstyle"),
         )
     ax.plot([], [], "--", color="0.3", linewidth=0.9, label="confidence limits")
+    if finite.size < values.size:
+        ax.plot([], [], "^", color="0.3", markersize=4, label="unbounded")
     ax.set_ylim(low - room, high + room)
 
 
