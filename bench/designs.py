@@ -166,7 +166,8 @@ class Truth:
             np.take_along_axis(self.curves, place[:, :, None] - k, 2)[:, :, 0] for k in (0, 1)
         )
         # A small rise is a stretch of a continuous curve, and a large one is an atom.
-        back = np.where((at - before < 0.02) & (self.y.size > 1000), (at - tau) / (at - before), 0)
+        stretch = (place > 0) & (at - before < 0.02) & (self.y.size > 1000)
+        back = np.where(stretch, (at - tau) / (at - before), 0)
         return self.y[place] - back * (self.y[place] - self.y[place - 1])
 
     def qte(self, taus):

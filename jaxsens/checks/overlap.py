@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference.study import Study
-from ..inference.weights import LEAST_RESPONSE, Weights, effective_size
+from ..inference.weights import LEAST_RESPONSE, Weights, effective_size, most_odds
 
 
 def _moments(x: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
@@ -92,6 +92,9 @@ def clipping_cost(study: Study) -> float:
     chances, weighting, sample = study.nuisances.chances, study.weighting, study.repeated
     kept = np.minimum(chances.propensity / np.maximum(weighting.floors, 1e-300)[:, None], 1)
     kept = kept * np.minimum(weighting.max_ratio / np.maximum(chances.density_ratio, 1e-300), 1)
+    if weighting.focus is not None and weighting.balance:
+        odds = chances.propensity[weighting.focus] / (chances.propensity + 1e-300)
+        kept = np.minimum(kept, most_odds(sample, weighting.focus) / (odds + 1e-300))
     cost = 1 - (kept[borrowed_arms(study)] @ study.raw_weights.level).min()
     if chances.response is not None:
         moved = study.raw_weights.moved * (sample.treatment == np.arange(2)[:, None])

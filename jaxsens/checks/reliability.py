@@ -20,6 +20,7 @@ _LEAST_UNITS = 10
 _LEFTOVER = 0.75  # In standard errors.
 _CONTRADICTED = 4.0  # Likewise.
 _HARDLY_FOLLOWED, _HARDLY_FOLLOWED_SHARE = 0.05, 0.1
+_BY_CHANCE = 1e-6
 _TRIM = "trim() (--trim) answers for the part of the population that the study covers."
 
 
@@ -218,7 +219,31 @@ def _censoring(study: Study) -> Iterator[Finding]:
         yield Finding(f"Weighted to the population, too few remain {said}. {fix}; or {_TRIM}", True)
 
 
-_RULES = _ranges, _coverage, _clipping, _units, _imbalance, _stated_propensity, _censoring
+def _unfollowed(study: Study) -> Iterator[Finding]:
+    """Kinds of people whom no one stands for at the horizon, whatever the censoring model says."""
+    sample = study.repeated
+    if study.nuisances.censored is None:
+        return
+    for arm, weight in enumerate(study.raw_weights.arms):
+        alive = weight * (1 - study.nuisances.cdf[arm, -1]) / weight.sum()
+        followed = (weight > 0) & (sample.outcome >= study.horizon)
+        count = np.unique(sample.pooled_unit[followed]).size
+        for column, x in zip(study.labels.columns, sample.x.T if count else (), strict=False):
+            beyond = max(alive @ (x < x[followed].min()), alive @ (x > x[followed].max()))
+            if beyond > _OUTSIDE and (1 - beyond / alive.sum()) ** count < _BY_CHANCE:
+                yield Finding(
+                    f"Censoring is heavy at some values of {column.covariate!r}: {beyond:.0%} of "
+                    f"the population would outlast the horizon, {study.horizon:g}, but no one "
+                    "like them in one arm was followed that long. Choose an earlier horizon= "
+                    "(--horizon).",
+                    True,
+                )
+                return
+
+
+_RULES = (
+    _ranges, _coverage, _clipping, _units, _imbalance, _stated_propensity, _censoring, _unfollowed
+)  # fmt: skip
 
 
 def verdict(study: Study) -> Verdict:

@@ -69,6 +69,14 @@ def population_weight(sample: Sample, chances: Chances, focus: int | None) -> Ar
     return sample.weight if focus is None else sample.weight * (sample.treatment == focus)
 
 
+def most_odds(sample: Sample, focus: int) -> Array:
+    """Where odds weights are cut before balancing: at √n times their mean (Ionides, 2008)."""
+    xp, own = namespace(sample), sample.weight * (1.0 if sample.member is None else sample.member)
+    kept, other = own * (sample.treatment == focus), own * sample.arms[1 - focus]
+    most = xp.sqrt(effective_size(other, sample.people)) * kept.sum() / (other.sum() + 1e-30)
+    return xp.asarray(most)
+
+
 def raw_weights(sample: Sample, chances: Chances, weighting: Weighting) -> Weights:
     """The paper's weights, which balancing starts from."""
     xp, focus = namespace(chances), weighting.focus
@@ -84,7 +92,10 @@ def raw_weights(sample: Sample, chances: Chances, weighting: Weighting) -> Weigh
     if focus is not None:
         # An arm's own people show its outcome, as at e = 1; for the other, Γ acts as at e = 0.
         own = np.arange(2)[:, None] == focus
-        arms = np.where(own, sample.arms * moved, arms * chances.propensity[focus])
+        arms = arms * chances.propensity[focus]
+        if weighting.balance:
+            arms = xp.minimum(arms, moved * most_odds(sample, focus))
+        arms = np.where(own, sample.arms * moved, arms)
         moved, propensity = moved * chances.propensity[focus], own * np.ones_like(propensity)
     if chances.response is not None:
         arms = arms / np.maximum(chances.response, LEAST_RESPONSE)

@@ -42,9 +42,9 @@ def test_format_1_still_opens():
     expected = pd.read_csv(FIXTURES / "fit-v1-ate.csv")
     found = fitted.ate(**PAIRS).to_frame()
     np.testing.assert_allclose(found.iloc[:, :4], expected.iloc[:, :4], atol=1e-6)
-    np.testing.assert_allclose(
-        found, expected, atol=0.1 * (expected.ci_upper - expected.ci_lower).min()
-    )
+    # Limits now allow more for long tails: none is tighter, and none moves a tenth of its width.
+    moved = np.array([expected.ci_lower - found.ci_lower, found.ci_upper - expected.ci_upper])
+    assert (moved >= 0).all() and (moved < 0.1 * np.diff(expected.iloc[:, 4:]).T).all()
     assert "Imputed" in fitted.warnings[0] and len(set(fitted.warnings)) == len(fitted.warnings)
     assert np.isfinite(fitted.calibrate().to_frame().gamma).all()
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 import jaxsens
 import reference
@@ -191,8 +191,11 @@ def test_mean_effect_is_aipw_whatever_the_tails():
     terms = weight * (source.y - 0.5 * source.x - 1.5 * source.u - source.a)
     row = oracle()[1].ate(**PAIRS).to_frame().iloc[0]
     assert row.lower == row.upper == pytest.approx(1 + terms.sum(), abs=2e-3)
-    # Limits allow for skewness and for the noise in their own variance, so they only widen.
-    assert 1 < (row.ci_upper - row.upper) / (1.96 * np.linalg.norm(terms)) < 1.025
+    # Limits allow for each arm's skewness, and for the noise in their own variance.
+    se = np.linalg.norm(terms)
+    skew = ((terms / se) ** 3).groupby(source.a).sum().clip(lower=0).sum()
+    critical = t.ppf(0.975, 1 + 1 / ((terms / se) ** 4).sum()) + skew * (2 * 1.96**2 + 1) / 3
+    assert row.ci_upper - row.upper == pytest.approx(critical * se, rel=0.01)
 
 
 def test_mean_bounds_solve_the_linear_program():

@@ -11,6 +11,9 @@ from scipy.stats import t
 import jaxsens
 from helpers import analyse, coin, covers, row, seeds, table, width
 from jaxsens import Summary
+from jaxsens.inference import functionals, linear
+from jaxsens.inference.curves import ORIGIN
+from jaxsens.runtime.threads import computing
 
 
 def study(rng, n=2000):
@@ -208,9 +211,16 @@ def test_the_design_variance_is_the_textbooks(lonely):
         found.lower == pytest.approx(mean)
         and ("one sampling unit" in " ".join(fitted.warnings)) == lonely
     )
-    assert found.ci_upper - mean == pytest.approx(
-        t.ppf(0.975, 30) * np.linalg.norm(totals[0] - totals[1]), rel=0.02
-    )
+    with computing():
+        process = fitted._study.process()
+        control = linear.Contrast(functionals.mean(process), signs=(1, 0))
+        means = linear.values_at(process, control.what, ORIGIN)
+        noise = linear.draw(None, process, control, means, ORIGIN)[0]
+    se, freedom = noise.se[0, 0], noise.freedom[0, 0]
+    assert se == pytest.approx(np.linalg.norm(totals[0] - totals[1]), rel=0.02)
+    # The textbook's degrees of freedom are units less strata; uneven strata leave fewer.
+    assert 10 < freedom <= 31
+    assert found.ci_upper - mean == pytest.approx(t.ppf(0.975, freedom) * se, rel=0.01)
     assert width(fitted.means(method="bootstrap", draws=59)) == pytest.approx(
         width(fitted.means()), rel=0.35
     )
@@ -244,3 +254,12 @@ def test_the_least_lambda_finds_a_shift_and_none_where_there_is_none(censored):
     )
     with pytest.raises(jaxsens.InputError, match="target_outcome="):
         analyse(study(np.random.default_rng(0), 300)).least_shift()
+
+
+def test_one_overconfident_propensity_does_not_decide_the_effect_on_the_treated():
+    rng = np.random.default_rng(0)
+    data = table(rng.normal(size=(800, 1)), a=np.arange(800) % 2)
+    data = data.assign(y=data.a + rng.normal(size=800), e=0.5)
+    data.loc[0, ["y", "e"]] = 3, 0.995
+    found = analyse(data, population="treated", propensity="e", learner="linear").ate()
+    assert abs(row(found).lower - 1) < 0.3 and covers(found, 1)

@@ -43,11 +43,9 @@ def true_effect():
     return 3 * np.diff(true_survival((np.arange(600) + 0.5) / 200).mean(1)).item()
 
 
-@pytest.mark.parametrize(
-    "learner, folds, tolerance", [("cells", 1, 1e-5), ("linear", 5, 0.006), ("mlp", 5, 0.006)]
-)
-def test_without_covariates_it_is_kaplan_and_meiers(learner, folds, tolerance):
-    data = cohort(800).round({"y": 1})
+@pytest.mark.parametrize("learner, folds", [("cells", 1), ("linear", 5), ("mlp", 5)])
+def test_without_covariates_it_is_kaplan_and_meiers(learner, folds):
+    data, tolerance = cohort(800).round({"y": 1}), 1e-5
     fitted = analyse(data, covariates=[], learner=learner, folds=folds, **TIMES)
     curves, means = fitted.survival([0, 0.35, 1, 2.2, 3]).to_frame(), fitted.means().to_frame()
     for arm, rows in data.groupby("a"):
