@@ -88,7 +88,7 @@ def refuse_spoiled_numbers(name: Any, table: Table, notes: list[str]) -> None:
     first: dict[str, str] = {}
     for text in counts.index:
         # Signs stay, since "A+" is not "A-".
-        twin = first.setdefault(re.sub(r"\s+", " ", text).rstrip(".,;: "), text)
+        twin = first.setdefault(text.rstrip(".,;: "), text)
         if twin != text:
             notes.append(
                 f"Covariate {name!r} has both {twin!r} and {text!r} as categories. If they are "

@@ -1,6 +1,5 @@
 """Right-censored times: the event's CDF, and what stands in for 1{Y ≤ y}."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,9 +77,6 @@ def fit_censored(
     key: Key, learners: tuple[Learner, Learner], task: Task, sample: Sample, thresholds: np.ndarray
 ) -> tuple[np.ndarray, Censored]:
     """The event's CDF and the augmented indicator, from learners of the event and of the loss."""
-    if not sample.x.any() and not sample.cell.any():
-        # With no covariates nothing can overfit, and folds would only blur Kaplan and Meier.
-        task = replace(task, fold=0 * task.fold, folds=1)
     events = event_spells(sample, thresholds)
     losses, treated = _loss_spells(events, sample), events.arm == 1
     followed = np.ones((thresholds.size, 1), np.float32)

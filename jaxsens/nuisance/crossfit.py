@@ -75,12 +75,15 @@ class Nuisances(NamedTuple):
 
 def make_task(key: Key, sample: Sample, plan: Plan) -> Task:
     """Both samples, split into folds."""
-    xp, (fold, holdout) = namespace(sample), assign_folds(key, sample, plan.folds)
+    # With no covariates nothing can overfit, and folds would only blur Kaplan and Meier's curves.
+    bare = sample.event is not None and not sample.x.any() and not sample.cell.any()
+    folds = 1 if bare else plan.folds
+    xp, (fold, holdout) = namespace(sample), assign_folds(key, sample, folds)
     people = xp.ones_like(sample.weight) * sample.people
     weight = xp.concatenate([effective(sample.weight[rows], people[rows]) for rows in sample.parts])
     return Task(
         x=sample.x, cell=sample.cell, weight=weight, fold=fold, holdout=holdout,
-        folds=plan.folds, cells=sample.cells, rows=sample.size,
+        folds=folds, cells=sample.cells, rows=sample.size,
         unit=sample.pooled_unit if sample.clustered else None, columns=plan.columns,
     )  # fmt: skip
 

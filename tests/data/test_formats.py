@@ -198,7 +198,7 @@ def test_letter_case_does_not_split_a_sample_or_a_level():
     assert "'trial' and 'Trial'" in found.notes[0] and "merged" in found.notes[1]
 
 
-@pytest.mark.parametrize("slip", ["New York.", "New York ,", "New\tYork"])
+@pytest.mark.parametrize("slip", ["New York.", "New York ,"])
 def test_a_slip_that_makes_a_new_level_is_named(slip):
     data = random_table(0)
     data.loc[3, "city"] = slip
