@@ -20,7 +20,7 @@ def _mark_unbounded(ax: Axes, part: pd.DataFrame, x: str, colour: Any) -> None:
     for name, edge, marker in (("ci_lower", 0, "v"), ("ci_upper", 1, "^")):
         at = part[x][np.isinf(part[name])]
         if len(at):
-            place = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
             ax.scatter(at, np.full(len(at), edge), 20, color=colour, marker=marker, **place)
 
 
