@@ -27,6 +27,13 @@ def _trips(loop):
     return int(found[1]) if found else 1
 
 
+def _decided_at_run_time(child):
+    """A choice of platform lowers to a conditional too, but on a constant."""
+    if child.operation.name not in ("stablehlo.case", "stablehlo.if") or len(child.regions) < 2:
+        return False
+    return getattr(child.operands[0].owner, "name", None) != "stablehlo.constant"
+
+
 def sequential_steps(traced, platform):
     """How often innermost loop bodies run, and how many conditionals are decided at run time."""
     module = traced.lower(lowering_platforms=(platform,)).compiler_ir()
@@ -41,9 +48,7 @@ def sequential_steps(traced, platform):
             )
             if name == "stablehlo.while":
                 found = _trips(child) * np.maximum(found, [1, 0])
-            inner.append(
-                found + [0, name in ("stablehlo.case", "stablehlo.if") and len(child.regions) > 1]
-            )
+            inner.append(found + [0, _decided_at_run_time(child)])
         return sum(inner, np.zeros(2, int))
 
     return tuple(count(functions["main"]).tolist())

@@ -118,7 +118,7 @@ def test_programs_lowered_for_cuda_take_few_steps():
     for traced in (band, million):
         steps, branches = sequential_steps(traced, "cuda")
         assert 1 <= steps <= 200 and branches == 0
-    assert sequential_steps(band, "cpu")[0] > 10_000, "the counter itself must work"
+    assert min(sequential_steps(band, "cpu")) > 10_000, "the counter itself must work"
 
 
 def test_a_grid_shared_between_cores_is_the_same(monkeypatch):
