@@ -52,6 +52,11 @@ def write_zstd(data, path):
         file.write(data.to_csv().encode())
 
 
+def for_r(data):
+    """rdata cannot write the Arrow strings that pandas 3 makes by default."""
+    return data.astype(dict.fromkeys(["city", "site"], pd.StringDtype("python")))
+
+
 WRITERS = {
     **{
         f"s.csv{end}": lambda d, p: d.to_csv(p, index=False)
@@ -75,8 +80,8 @@ WRITERS = {
     "s.sav": lambda d, p: pyreadstat.write_sav(d, str(p)),
     "s.zsav": lambda d, p: pyreadstat.write_sav(d, str(p), compress=True),
     "s.xpt": lambda d, p: pyreadstat.write_xport(d, str(p), file_format_version=5),
-    "s.rds": lambda d, p: rdata.write_rds(p, d),
-    "s.rda": lambda d, p: rdata.write_rda(p, {"other": d[["y"]], "study": d}),
+    "s.rds": lambda d, p: rdata.write_rds(p, for_r(d)),
+    "s.rda": lambda d, p: rdata.write_rda(p, {"other": d[["y"]], "study": for_r(d)}),
 }
 
 

@@ -136,7 +136,9 @@ def excel(engine: str, path: Path, name: str, wanted: Wanted, choices: Choices) 
     with pd.ExcelFile(path, engine=engine) as book:
 
         def rows(title: str, count: int | None = None) -> list[tuple[int, list[Any]]]:
-            sheet = book.parse(title, header=None, dtype=object, na_filter=False, nrows=count)
+            sheet = pd.read_excel(
+                book, title, header=None, dtype=object, na_filter=False, nrows=count
+            )
             return list(enumerate(sheet.to_numpy().tolist(), 1))
 
         named = {
