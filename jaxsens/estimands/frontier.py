@@ -10,6 +10,7 @@ from ..inference import edge, functionals
 from ..inference.curves import Query, estimate
 from ..inference.edge import Margins
 from ..inference.linear import SCALES, Contrast
+from ..inference.near import estimate_near
 from ..inference.roots import FURTHEST, LinearProbe, QuantileProbe, Roots, search
 from ..inference.study import Study
 from ..results.frontier import Frontier
@@ -90,7 +91,7 @@ def _of_quantiles(study: Study, asked: Asked, conclusion: Conclusion, band: str)
     roots = [search(QuantileProbe(process, tau, *about)) for tau in query.taus]
     query, doubts = conclusion.on_grid(asked, roots), []
     if band == "studentized":
-        fitted = edge.estimate_near(process, query)
+        fitted = estimate_near(process, query)
         margins = edge.studentized_margins(draws, process, fitted, query, root_pairs(roots))
     else:
         fitted = estimate(process, query)

@@ -116,12 +116,9 @@ def read_curves(
     return Estimate(pairs, taus, curves, ordered, origin, index, xp.stack([high, low], 1))
 
 
-def estimate(
-    process: Process, query: Query, needed: np.ndarray | None = None, summed: Rows | None = None
-) -> Estimate:
+def estimate(process: Process, query: Query, summed: Rows | None = None) -> Estimate:
     """Evaluate and invert the process over the query's grid.
 
-    `needed` [arm, Y] marks the thresholds that matter; the others keep their values at (1, 1).
     In a trace, `summed` may stand in for the rows, if it has the same sums.
     """
     cuts, pairs = process.grid.thresholds, query.pairs
@@ -137,7 +134,7 @@ def estimate(
     curves = np.tile(origin[:, None, None], (1, 2, pairs.gamma.size, 1))
     unbiased = (pairs.gamma == 1) & (pairs.lam == 1)
     if not unbiased.all():
-        arm, place = np.nonzero(np.ones(origin.shape, bool) if needed is None else needed)
+        arm, place = np.indices(origin.shape).reshape(2, -1)
         spots = at_thresholds(process, place)
         found = grid_sums(process, arm, spots, query.gammas, query.lams)
         curves[arm, :, :, place] = found.reshape(arm.size, 2, -1)

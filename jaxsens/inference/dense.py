@@ -1,5 +1,6 @@
 """The score's sums over a grid of (Γ, Λ), by the binned kernel on blocks of fixed sizes."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,8 @@ from .evaluate import block_inputs, block_terms, sums
 from .points import Points, Spots
 from .process import Process, Table
 
-_GAMMAS, _LEAST_LAMS = 18, 64  # In one call.
+GAMMAS, _LEAST_LAMS = 26, 64  # In one call.
+_FEW_PAIRS = 36  # For each call; fewer are quicker one by one, or too few to repay compiling.
 
 
 @program("scatter")
@@ -27,12 +29,15 @@ def _binned(
     """[lists, side, Γ, Λ] sums over the first `steps` × `step` rows."""
     summer = make_summer(grid[0], grid[1], False, "binned")
 
+    terms, weight = block_terms(table, inputs, *lists)
+    # Worked out in the loop, these would be fused with its slices, and not vectorise.
+    terms = terms._replace(residual=terms.residual * weight)
+
     def gather(number: Array) -> Any:
         cut = partial(
-            jax.lax.dynamic_slice_in_dim, start_index=number * step, slice_size=step, axis=1
+            jax.lax.dynamic_slice_in_dim, start_index=number * step, slice_size=step, axis=-1
         )
-        terms, weight = block_terms(cut(table), jax.tree.map(cut, inputs), *lists)
-        return summer.gather(terms._replace(residual=terms.residual * weight))
+        return summer.gather(jax.tree.map(cut, terms))
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(gather, steps))
     return summer.finish(
@@ -43,16 +48,16 @@ def _binned(
 def grid_sums(process: Process, arm: Array, spots: Spots, gammas: Array, lams: Array) -> Array:
     """[spots, side, Γ, Λ], for each spot in its own `arm`. It does not trace."""
     shape, size = (arm.size, 2, gammas.size, lams.size), process.sample.size
-    if process.product or gammas.size * lams.size <= 2 * _GAMMAS * -(-gammas.size // _GAMMAS):
-        side, g, k, _ = np.indices((*shape[1:], arm.size)).reshape(4, -1, arm.size)
+    if process.product or gammas.size * lams.size <= _FEW_PAIRS * -(-gammas.size // GAMMAS):
+        side, g, k, _ = np.indices((*shape[1:], arm.size)).reshape(4, math.prod(shape[1:]), -1)
         return sums(process, Points(arm, side, gammas[g], lams[k], spots)).T.reshape(shape)
-    width, height, step = 16, 8192, 512
+    width, height, step = 16, 8192, 256
     if hardware.accelerated():
         width, height, step = 64, *[min(rung(size, 4096), 1 << 17)] * 2
     # An evenly spaced grid is quicker to bin, so the padding carries its steps on.
     spare = np.arange(1, rung(lams.size, _LEAST_LAMS) - lams.size + 1)
     every_lam = np.r_[lams, lams.max() + np.ptp(lams) / max(lams.size - 1, 1) * spare]
-    some_gammas = np.pad(gammas, (0, -gammas.size % _GAMMAS), "edge").reshape(-1, _GAMMAS)
+    some_gammas = np.pad(gammas, (0, -gammas.size % GAMMAS), "edge").reshape(-1, GAMMAS)
 
     def one(task: tuple[slice, slice]) -> np.ndarray:
         part, rows = task

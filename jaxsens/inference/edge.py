@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.arrays import Array, cummax, namespace
 from . import linear, studentized, uniform, wald
-from .critical import arm_freedom, critical_values, normal_critical, student
+from .critical import critical_values, normal_critical
 from .curves import (
     Estimate,
     Pairs,
@@ -20,11 +20,10 @@ from .curves import (
     estimate,
     hull,
     margin,
-    origin_curves,
     read_curves,
 )
 from .draws import Draws
-from .local import window
+from .near import curves_near
 from .process import Process
 
 _RAYS, _COARSE = 9, 7
@@ -68,31 +67,6 @@ def coarse_pairs(query: Query) -> tuple[np.ndarray, np.ndarray]:
     return (picks[0][:, None] * query.lams.size + picks[1]).ravel(), np.kron(*weights)
 
 
-def reach(process: Process, taus: Array, pairs: Pairs, critical: Array = 3.0) -> np.ndarray:
-    """[P, T]: a generous bound on how far from τ a curve can matter.
-
-    With no `critical` value only estimates are wanted, and a curve matters as far as noise
-    can turn it back.
-    """
-    sizes, slope = process.sizes, np.sqrt(pairs.gamma * pairs.lam)[:, None]
-    se = slope * np.sqrt(1 / sizes.units.min() + 1 / sizes.target_units) / 2
-    if critical is None:
-        return np.asarray(se + 4 * slope**2 * sizes.grain.max() + 0 * taus)
-    multiple = student(np.max(critical) + 0.5, arm_freedom(sizes).min())
-    return np.asarray(np.maximum(window(process, taus) + se, (multiple + 1) * se))
-
-
-def estimate_near(process: Process, query: Query) -> Estimate:
-    """`estimate`, at only the thresholds where some pair's band may meet some τ."""
-    corner = Pairs(query.gammas.max(keepdims=True), query.lams.max(keepdims=True))
-    extremes = np.concatenate(
-        [curves_at(process, corner)[:, :, 0], origin_curves(process)[:, None]], 1
-    )
-    slack = reach(process, query.taus, corner)[0]
-    low, high = extremes.min(1)[..., None] - slack, extremes.max(1)[..., None] + slack
-    return estimate(process, query, ((low <= query.taus) & (query.taus <= high)).any(-1))
-
-
 def _upper_binds(bounds: Array, null: float) -> Array:
     return bounds[1] - null < null - bounds[0]
 
@@ -106,7 +80,7 @@ def studentized_margins(
     chosen = fitted.take(edge_pairs(kappa, query).ravel())
     on_edge = np.tile(np.eye(taus, dtype=bool), (_RAYS, 1))
     if further is not None:
-        curves = np.concatenate([chosen.curves, curves_at(process, further)], 2)
+        curves = np.concatenate([chosen.curves, curves_near(process, further, query.taus)], 2)
         chosen = read_curves(process, curves, fitted.origin, chosen.pairs.join(further), query.taus)
         on_edge = np.pad(on_edge, ((0, further.gamma.size), (0, 0)))
     upper_binds = _upper_binds(hull(chosen), query.null)

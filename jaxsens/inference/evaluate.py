@@ -93,11 +93,11 @@ def _scores(table: Array, inputs: Any, points: Array, *, product: bool, run: int
 
 def _block_shape(process: Process) -> tuple[int, int]:
     """Points and rows in one call."""
-    return (
-        (512, min(rung(process.sample.size, 4096), 1 << 17))
-        if hardware.accelerated()
-        else (128, 1024)
-    )
+    size = process.sample.size
+    if hardware.accelerated():
+        return 512, min(rung(size, 4096), 1 << 17)
+    # A search asks for few points at a time, and on many rows the padding would be most of it.
+    return (16, 8192) if size > 32_768 else (128, 1024)
 
 
 def _over_blocks(process: Process, points: Points, factor: Array, function: Any, use: Any) -> Any:

@@ -8,10 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from . import evaluate, linear, studentized
+from . import linear, studentized
 from .curves import ORIGIN, Pairs, from_gaps, hull, margin, origin_curves, read_curves
-from .edge import reach
-from .points import Points, at_thresholds
+from .near import may_meet, reach, values_near
 from .process import Process
 
 ALONG = ("gamma", "lam", "product")
@@ -184,15 +183,10 @@ class QuantileProbe:
         # Only the end of the hull that faces the null can break. Its upper quantile is this arm's.
         self.end = int(upper - null < null - lower)
 
-    def _unsettled(self, rays: np.ndarray, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        """The curves with settled thresholds filled in, and which are still to evaluate."""
-        tau, slack, end = (
-            self.taus[0],
-            reach(self.process, self.taus, pairs, self.critical),
-            self.end,
-        )
-        near, far = self.near[:, :, rays], self.far[:, :, rays]
-        todo = (np.minimum(near, far) <= tau + slack) & (np.maximum(near, far) >= tau - slack)
+    def _unsettled(self, rays: np.ndarray, pairs: Pairs, slack: np.ndarray) -> np.ndarray:
+        """Which points of the curves are still to evaluate."""
+        tau, end = self.taus[0], self.end
+        todo = may_meet(self.near[:, :, rays], self.far[:, :, rays], self.taus, slack)
         todo[end, 1] = todo[1 - end, 0] = False
         todo &= ((pairs.gamma > 1) | (pairs.lam > 1))[:, None]
         # Once one quantile is past the other's value at (1, 1), how far past does not matter.
@@ -204,15 +198,14 @@ class QuantileProbe:
         too_low, too_high = values[2:] < least, values[:-2] > most
         todo[1 - end, 1] &= ~too_low
         todo[end, 0] &= ~too_high
-        return near, todo
+        return todo
 
     def margins(self, rays: np.ndarray, pairs: Pairs) -> np.ndarray:
-        process, (curves, todo) = self.process, self._unsettled(rays, pairs)
-        arm, side, ray, place = np.nonzero(todo)
-        spots = at_thresholds(process, place)
-        curves[todo] = evaluate.sums(process, Points(arm, side, *pairs.take(ray), spots))
-        # What was not evaluated says nothing new about either end of the bracket.
-        self.last[:, :, rays] = np.where(todo, curves, np.nan)
+        process, slack = self.process, reach(self.process, self.taus, pairs, self.critical)
+        todo = self._unsettled(rays, pairs, slack)
+        # What is not evaluated says nothing new about either end of the bracket.
+        self.last[:, :, rays] = found = values_near(process, pairs, todo, self.taus, slack)
+        curves = np.where(todo, found, self.near[:, :, rays])
         fitted = read_curves(process, curves, self.origin, pairs, self.taus)
         bounds = hull(fitted)
         if self.critical is not None:

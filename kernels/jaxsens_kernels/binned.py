@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from . import hardware
+from .blocks import row_sums
 from .envelopes import finite, switch, tie_width
 from .score import Terms
 
@@ -33,6 +34,7 @@ class Knots(NamedTuple):
         spacing: the least Λ, and one over the grid's step; 0 for that unless the steps are even.
         slope: the outer layer's slope in each bin, at each Λ.
         offset: its intercept.
+        steep: for each Λ, the first bin past its knot.
     """
 
     ordered: Float[Array, " L+1"]
@@ -41,6 +43,7 @@ class Knots(NamedTuple):
     spacing: tuple[Array, Array]
     slope: Float[Array, "L+1 L"]
     offset: Float[Array, "L+1 L"]
+    steep: Int[Array, " L"]
 
 
 def _fixed_point(q: Array) -> tuple[Array, int]:
@@ -82,11 +85,28 @@ def make_knots(lams: Array) -> Knots:
         _spacing(jnp.sort(jax.lax.stop_gradient(lams))),
         jnp.where(passed, finite(lams), 1 / lams),
         jnp.where(passed, 1 - finite(lams), 0),
+        jnp.sum(~passed, 0).clip(max=lams.size),
     )
 
 
 def _take(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _at_least(x: Array, least: float) -> Array:
+    """`maximum` without its care for NaN, which doubles the instructions."""
+    return jnp.where(x > least, x, least)
+
+
+def _nearest(x: Array, most: int) -> Array:
+    """The nearest integer in [0, most], read from the low bits of a large float.
+
+    XLA's own conversion guards each value against overflow, and is much slower.
+    """
+    info, x = jnp.finfo(x.dtype), _at_least(x, 0)
+    large = jnp.where(x < most, x, most) + 2.0**info.nmant
+    bits = jax.lax.bitcast_convert_type(large, jnp.dtype(f"int{info.bits}"))
+    return bits.astype(jnp.int32) & (1 << 23) - 1
 
 
 class Binned(NamedTuple):
@@ -118,10 +138,10 @@ def _orient(terms: Terms) -> tuple[Array, Array, Array, tuple[Array, ...], tuple
     return upper, p, r, first_piece(p, residual), first_piece(r, -residual)
 
 
-def linear_side(terms: Terms) -> Float[Array, "2 2 t m"]:
-    """Each term's inner score where it is not binned, as `[side, 0] + [side, 1] / Γ`."""
+def linear_side(terms: Terms) -> list[list[Float[Array, "t m"]]]:
+    """Each term's inner score where it is not binned, as `[side][0] + [side][1] / Γ`."""
     upper, _, _, _, tail = _orient(terms)
-    return jnp.stack([jnp.stack(tail) * upper, jnp.stack(tail) * ~upper])
+    return [[jnp.where(side, part, 0) for part in tail] for side in (upper, ~upper)]
 
 
 def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots: Knots) -> Sums:
@@ -134,8 +154,11 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         a0, a1, b0, b1 = (c[..., None] for c in coefficients)
         return jnp.where(p[..., None] <= switches, a0 + a1 * inverse, b0 - b1 * steep)
 
-    def inner_layer() -> Array:
-        return jax.lax.stop_gradient(piecewise(p, p * e, p * (1 - e), 1 - r * e, r * (1 - e)))
+    def inner_layer(complement: bool = False) -> Array:
+        lines = p * e, p * (1 - e), 1 - r * e, r * (1 - e)
+        if complement:
+            lines = 1 - lines[0], -lines[1], r * e, -lines[3]
+        return jax.lax.stop_gradient(piecewise(p, *lines))
 
     def first_slot() -> Array:
         group = 2 * jnp.arange(p.shape[0], dtype=jnp.int32)[:, None] + upper
@@ -143,9 +166,9 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         return row * knots.ordered.size
 
     def by_formula() -> Array:
-        q, (first, density) = inner_layer() - tie_width(p), knots.spacing
-        place = q * density / (1 - q) + (1 - first * density)
-        return jnp.clip(place, 0, knots.ordered.size - 1).astype(jnp.int32)
+        rest, (first, density) = inner_layer(True) + tie_width(p), knots.spacing
+        place = density / _at_least(rest, tie_width(p)) + (0.5 - (first + 1) * density)
+        return _nearest(place, knots.ordered.size - 1)
 
     def by_table() -> Array:
         position, shift = _fixed_point(inner_layer())
@@ -188,25 +211,50 @@ def bin_sums(terms: Terms, gammas: Array, knots: Knots) -> dict[str, Array]:
     shape = (terms.p.shape[0], 2, gammas.size, knots.ordered.size)
     level = None if terms.level is None else jnp.broadcast_to(terms.level, terms.p.shape)
 
-    def fill(binned: Binned) -> dict[str, Array]:
-        values = {"value": binned.value}
-        if level is not None:
-            values["level"] = jnp.broadcast_to(level[..., None], binned.value.shape)
-        empty = jnp.zeros(math.prod(shape), binned.value.dtype)
-        return {name: add_at(empty, binned.slot, v).reshape(shape) for name, v in values.items()}
+    def histogram(slot: Array, values: Array) -> Array:
+        return add_at(jnp.zeros(math.prod(shape), values.dtype), slot, values).reshape(shape)
 
-    sums = with_bins(fill, terms, gammas, knots) | {"linear": linear_side(terms).sum(-1)}
-    return sums if level is None else sums | {"total": level.sum(-1)}
+    def fill(binned: Binned) -> dict[str, Array]:
+        slot, value = binned
+        if level is None:
+            return {"value": histogram(slot, value)}
+        weight = jnp.broadcast_to(level[..., None], value.shape).astype(value.dtype)
+        if hardware.accelerated():
+            return {"value": histogram(slot, value), "level": histogram(slot, weight)}
+        # On a CPU one scatter of pairs costs little more than one of single numbers.
+        both = histogram(slot, jax.lax.complex(value, weight))
+        return {"value": both.real, "level": both.imag}
+
+    linear = jnp.array(jax.tree.map(row_sums, linear_side(terms)))
+    sums = with_bins(fill, terms, gammas, knots) | {"linear": linear}
+    if terms.level is None:
+        return sums
+    return sums | {"total": jnp.broadcast_to(row_sums(terms.level), shape[:1])}
+
+
+def _by_product(bins: list[Array], knots: Knots) -> Array:
+    readout = jnp.concatenate([knots.slope, knots.offset][: len(bins)])
+    return jnp.matmul(jnp.concatenate(bins, -1), readout, precision="highest")
+
+
+def _by_suffix_sums(bins: list[Array], knots: Knots) -> Array:
+    """The same, with L times less arithmetic but in L steps."""
+    lists = jnp.stack([part.reshape(-1, part.shape[-1]).T for part in bins], 1)
+    every, past = jax.lax.scan(
+        lambda total, row: (total + row,) * 2, jnp.zeros_like(lists[0]), lists, reverse=True
+    )
+    past, gentle = _take(past, knots.steep), knots.slope[0, :, None]
+    found = gentle * every[0] + (knots.slope[-1, :, None] - gentle) * past[:, 0]
+    if len(bins) > 1:
+        found += knots.offset[-1, :, None] * past[:, 1]
+    return found.T.reshape(*bins[0].shape[:-1], -1)
 
 
 def read_bins(sums: dict[str, Array], gammas: Array, knots: Knots) -> Float[Array, "t 2 G L"]:
     """From `bin_sums` to both sides over the whole grid."""
-    bins, readout, total = sums["value"], knots.slope, jnp.zeros((), gammas.dtype)
-    if "level" in sums:
-        bins = jnp.concatenate([bins, sums["level"]], axis=-1)
-        readout = jnp.concatenate([knots.slope, knots.offset])
-        total = sums["total"][:, None, None, None]
+    bins = [sums[name] for name in ("value", "level") if name in sums]
+    total = sums["total"][:, None, None, None] if "total" in sums else 0
     linear = jnp.moveaxis(sums["linear"], -1, 0)
     lower = (linear[..., :1] + linear[..., 1:] / gammas)[..., None] * knots.slope[0]
-    lower += jnp.matmul(bins, readout, precision="highest")
+    lower += (_by_product if hardware.accelerated() else _by_suffix_sums)(bins, knots)
     return jnp.where(jnp.arange(2)[:, None, None] == 0, lower, total - lower)

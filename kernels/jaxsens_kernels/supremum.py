@@ -98,7 +98,7 @@ def _binned(
             ]
             linear: Any = sum(
                 jnp.matmul(
-                    linear_side(part)[:, :, 0].astype(jnp.float32), noise, precision="highest"
+                    jnp.array(linear_side(part), jnp.float32)[:, :, 0], noise, precision="highest"
                 )
                 for part, noise in zip(terms, noises, strict=True)
             )
