@@ -103,11 +103,12 @@ def run(job: Job) -> Study:
         return job.thresholds(np.r_[sample.weight * sample.arms, moved])
 
     said = list(notes)
-    nuisances = cross_fit((settings.seed, 0), sample, place, plan, said)
+    networks: dict[str, np.ndarray] = {}
+    nuisances = cross_fit((settings.seed, 0), sample, place, plan, said, networks)
     _refuse_nan(nuisances)
     return Study(
         sample=sample, nuisances=nuisances, support=job.support, labels=labels, weighting=weighting,
-        plan=plan, seed=settings.seed, notes=tuple(dict.fromkeys(said)),
+        plan=plan, seed=settings.seed, notes=tuple(dict.fromkeys(said)), networks=networks,
     ).balanced()  # fmt: skip
 
 

@@ -49,6 +49,7 @@ def write(study: Study, path: str | os.PathLike[str]) -> None:
         arrays |= {
             f"{group}.{name}": value for name, value in (part._asdict() if part else {}).items()
         }
+    arrays |= {f"network.{name}": weights for name, weights in sorted(study.networks.items())}
     arrays.update(
         cdf=nuisances.cdf,
         thresholds=study.thresholds,
@@ -155,6 +156,7 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
         basis=Basis(**group("basis")) if group("basis") else None,
         seed=manifest["seed"],
         notes=tuple(manifest["notes"]),
+        networks=group("network"),
     )
     _check_shapes(study)
     return study

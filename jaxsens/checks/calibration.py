@@ -85,11 +85,11 @@ def _variants(study: Study, rows: np.ndarray, members: np.ndarray) -> tuple[np.n
 def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> tuple[Any, Any, Any]:
     """The CDF, propensities and ratio at `x`, by the models that did not see each of `rows`."""
     sample, keys = study.sample, split_keys((study.seed, 0), 0)
-    task, size, every = (
-        make_task(keys[0], sample, plan),
-        sample.size,
-        np.r_[np.arange(sample.size), rows],
-    )
+    # Donors come in order of their values, so a question that is asked again comes next.
+    fresh = np.r_[True, (x[1:] != x[:-1]).any(1) | (rows[1:] != rows[:-1])]
+    rows, x, answer = rows[fresh], x[fresh], sample.size + np.cumsum(fresh) - 1
+    task = replace(make_task(keys[0], sample, plan), networks=dict(study.networks))
+    every = np.r_[np.arange(sample.size), rows]
     # The questions go in as further target rows with no weight.
     x, cell = np.concatenate([sample.x, x]), sample.cell[every]
     if uses_cells(plan):
@@ -106,8 +106,8 @@ def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> tuple[Any
     e, ratio, _ = fit_chances(keys[2:], plan, task, replace(grown, observed=None))
     cdf = None
     if sample.transported:
-        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0][..., size:]
-    return cdf, e[:, size:], ratio[size:]
+        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0].take(answer, -1)
+    return cdf, e[:, answer], ratio[answer]
 
 
 def _upper(size: np.ndarray, weight: np.ndarray, level: float) -> float:

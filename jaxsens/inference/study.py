@@ -26,6 +26,7 @@ class Study:
         plan: None when the user supplied the nuisances.
         basis: None unless the weights are balanced.
         notes: what reading and fitting had to say. Checks add theirs to these.
+        networks: trained weights, so that `calibrate` need not train them again.
         kept: what has been worked out once, for all questions.
     """
 
@@ -38,6 +39,7 @@ class Study:
     basis: Basis | None = None
     seed: int = 0
     notes: tuple[str, ...] = ()
+    networks: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property

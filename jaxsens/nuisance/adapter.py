@@ -39,7 +39,7 @@ def _recalibrated(task: Task, label: np.ndarray, chance: np.ndarray, name: str) 
     """The chances; if the labels contradict them, refitted on their log odds out of fold."""
     odds = np.log(chance.clip(1e-3, 1) / (1 - chance).clip(1e-3, 1)).astype(np.float32)
     task = task.discounted(label)
-    again = task.each_fold((0,), lambda _, w: (logistic(odds[:, None], label, w), None))[0]
+    again = task.each_fold((0,), lambda _, w, own: (logistic(odds[:, None], label, w), None))[0]
     before, after = (task.weight @ np.logaddexp(0, np.where(label, -v, v)) for v in (odds, again))
     if 2 * (before - after) < _MISCALIBRATED:
         return chance

@@ -171,12 +171,14 @@ def cross_fit(
     thresholds: Array | Callable[[Chances], Array],
     plan: Plan,
     notes: list[str] | None = None,
+    networks: dict[str, np.ndarray] | None = None,
 ) -> Nuisances:
     """Fit all nuisances `plan.repeats` times, each on its own split.
 
     Args:
         thresholds: or a function that places them, given the first split's weights.
         notes: for the user's own fit, which shows its progress: takes the learners' notes.
+        networks: takes the first split's trained weights.
     """
     runs = []
     for repeat in (
@@ -184,6 +186,7 @@ def cross_fit(
     ):
         keys = split_keys(key, repeat)
         task = replace(make_task(keys[0], sample, plan), notes=[] if notes is None else notes)
+        task = replace(task, networks=None if repeat else networks)
         chances = fit_chances(keys[2:], plan, task, sample)
         thresholds = thresholds(chances) if callable(thresholds) else thresholds
         cdf, censored = fit_outcome(keys[1], plan, task, sample, thresholds)

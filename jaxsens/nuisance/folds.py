@@ -37,6 +37,7 @@ class Task:
         unit: each row's cluster, if there are clusters.
         name: of the nuisance, for messages.
         notes: where a learner leaves what the user should know.
+        networks: where trained weights are kept, so that a later question need not train them.
     """
 
     x: Array
@@ -51,6 +52,7 @@ class Task:
     columns: tuple[Column, ...] = ()
     name: str = "nuisance"
     notes: list[str] = field(default_factory=list)
+    networks: dict[str, np.ndarray] | None = None
 
     def among(self, rows: Array, name: str | None = None) -> "Task":
         """The same task, learning from these rows alone."""
@@ -82,15 +84,16 @@ class Task:
         return self.weight * ((self.fold != fold) | (self.folds == 1))
 
     def each_fold(
-        self, key: Key, fit: Callable[[Key, Array], tuple[Any, Any]], heavy: bool = False
+        self, key: Key, fit: Callable[[Key, Array, Array], tuple[Any, Any]], heavy: bool = False
     ) -> tuple[Any, Any]:
-        """Run `fit(key, weights)`, which gives values by row and other values, for every fold.
+        """Run `fit(key, weights, own)`, which gives values by row and other values, for every fold.
 
-        Each row keeps the values of the model that never saw it; the others are stacked.
+        The rows in `own`, which that model never saw, keep its values; the others are stacked.
         """
 
         def one(fold: Any) -> tuple[Any, Any]:
-            return fit(random.fold_in(key, fold), self.training_weight(fold).astype(np.float32))
+            weight = self.training_weight(fold).astype(np.float32)
+            return fit(random.fold_in(key, fold), weight, self.fold == fold)
 
         if traced(self.x):
             folds, wide = jnp.arange(self.folds, dtype=jnp.int32), max(self.x.shape[1], 64)

@@ -91,13 +91,13 @@ def fit_hazards(
     key: Key,
     task: Task,
     spells: Spells,
-    risks: Callable[[Key, np.ndarray], np.ndarray],
+    risks: Callable[[Key, np.ndarray, np.ndarray], np.ndarray],
     heavy: bool = False,
 ) -> np.ndarray:
-    """Out-of-fold hazards [2, step, n], where `risks(key, weights)` gives one fold's log risks."""
+    """Out-of-fold hazards [2, step, n], where `risks` gives one fold's log risks."""
 
-    def one_fold(key: Key, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_risk = risks(key, weight).clip(-_MOST_RISK, _MOST_RISK)
+    def one_fold(key: Key, weight: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_risk = risks(key, weight, own).clip(-_MOST_RISK, _MOST_RISK)
         return log_risk, spells.baseline(log_risk, weight)[1].astype(np.float32)
 
     log_risk, baseline = task.each_fold(key, one_fold, heavy)

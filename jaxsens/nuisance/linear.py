@@ -95,11 +95,11 @@ class Linear:
 
     def probability(self, key: Key, task: Task, label: Array) -> Array:
         task = self._featured(task, label)
-        return sigmoid(task.each_fold(key, lambda _, w: (logistic(task.x, label, w), None))[0])
+        return sigmoid(task.each_fold(key, lambda _, w, own: (logistic(task.x, label, w), None))[0])
 
     def cdf(self, key: Key, task: Task, outcome: Outcome) -> Array:
         task = self._featured(task, outcome.rank)
-        fits, tables = task.each_fold(key, lambda _, w: fit_location_scale(task.x, outcome, w))
+        fits, tables = task.each_fold(key, lambda _, w, own: fit_location_scale(task.x, outcome, w))
         return task.tabulate(
             lambda rows: location_scale_cdf(task, fits, tables, outcome.cuts, rows),
             outcome.cuts.size,
@@ -107,4 +107,6 @@ class Linear:
 
     def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
         task = self._featured(task, spells.stop)
-        return fit_hazards(key, task, spells, lambda _, w: proportional_risks(task.x, spells, w))
+        return fit_hazards(
+            key, task, spells, lambda _, w, own: proportional_risks(task.x, spells, w)
+        )

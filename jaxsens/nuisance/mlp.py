@@ -64,9 +64,9 @@ class MLP:
         xp, task = namespace(label), task.discounted(label)
         trainer, sign = self._trainer("binary", task), xp.where(label, -1, 1)
 
-        def one_fold(key: Key, weight: Array) -> tuple[Array, Array]:
+        def one_fold(key: Key, weight: Array, own: Array) -> tuple[Array, Array]:
             odds = logistic(task.x, label, weight)
-            found, trained = trainer.correction(key, xp.stack([odds, sign], 1), weight)
+            found, trained = trainer.correction(key, xp.stack([odds, sign], 1), weight, own)
             return odds + found[:, 0], trained
 
         odds, trained = task.each_fold(key, one_fold, heavy=True)
@@ -77,11 +77,12 @@ class MLP:
         xp, task, arm = namespace(task.x), task.discounted(outcome.rank), outcome.treatment
         trainer = self._trainer("interval", task)
 
-        def one_fold(key: Key, weight: Array) -> tuple[Any, Any]:
+        def one_fold(key: Key, weight: Array, own: Array) -> tuple[Any, Any]:
             scores, ends, middle = probit.normal_scores(outcome, weight)
             heads = probit.linear_heads(task.x, arm, middle, weight)
             facts = [arm[:, None].astype(ends.dtype), ends, probit.own_arm(heads, arm)]
-            found, trained = trainer.correction(key, xp.concatenate(facts, 1), weight)
+            wanted = own | (weight > 0)
+            found, trained = trainer.correction(key, xp.concatenate(facts, 1), weight, wanted)
             heads = heads + PACE * in_arm(found[:, None], _BOTH_ARMS)
             scores = probit.match_marginals(heads, scores, arm, weight)
             linear, table = fit_location_scale(task.x, outcome, weight)
@@ -105,10 +106,10 @@ class MLP:
         task, trained = task.discounted(spells.stop), []
         trainer, events = self._trainer("hazard", task), spells.events
 
-        def risks(key: Key, weight: np.ndarray) -> np.ndarray:
+        def risks(key: Key, weight: np.ndarray, own: np.ndarray) -> np.ndarray:
             linear = proportional_risks(task.x, spells, weight)
             facts = np.column_stack([spells.arm, events, spells.expected(linear, weight)])
-            found, enough = trainer.correction(key, facts, weight)
+            found, enough = trainer.correction(key, facts, weight, own | (weight > 0))
             trained.append(enough)
             return np.asarray(linear + in_arm(found[:, None], _BOTH_ARMS))
 

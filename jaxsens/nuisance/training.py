@@ -3,6 +3,7 @@
 The device's programs see batches, never the sample, so one program serves every data set.
 """
 
+import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +30,8 @@ _PATIENCE = 8
 _LASSO, _DECAY = 0.04, 0.02
 _AVERAGING = 0.05
 _LEAST_FEATURES = 32
-_KEPT_VALUES = 1 << 24
+_KEPT_VALUES, _AT_ONCE = 1 << 24, 1 << 16
+_EDITION = 1  # Raise it when the network or its linear model changes, so saved weights go unused.
 
 
 @dataclass(frozen=True)
@@ -186,10 +188,12 @@ class Trainer:
 
     def _predictor(self, rows: Any, facts: Array) -> Callable[[Array], tuple[Array, Array]]:
         """From weights to the outputs and the losses at these rows."""
-        parts = self._inputs(rows), facts[rows]
-        if traced(parts):
+        if traced(facts):
+            parts = self._inputs(rows), facts[rows]
             return lambda params: _predict(params, *parts, model=self.model)
-        size, block = len(parts[0]), 1 << 16 if hardware.accelerated() else 1024
+        rows, again = np.unique(rows, return_inverse=True)
+        parts = self._inputs(rows), facts[rows]
+        size, block = rows.size, 1 << 16 if hardware.accelerated() else 512
         blocks = [
             [padded(p[start : start + block], block) for p in parts]
             for start in range(0, size, block)
@@ -197,23 +201,15 @@ class Trainer:
 
         def predict(params: Array) -> tuple[Array, Array]:
             found = [_predict(params, *part, model=self.model) for part in blocks]
-            outputs, losses = (np.concatenate(part)[:size] for part in zip(*found, strict=True))
+            outputs, losses = (np.concatenate(part)[again] for part in zip(*found, strict=True))
             return outputs, losses
 
         return predict
 
-    def correction(self, key: Key, facts: Array, weight: Array) -> tuple[Array, Array]:
-        """[n, outputs], zero unless it helps on holdout rows; and whether there were enough.
-
-        `facts` [n, k] are what the loss needs to know of each row.
-        """
+    def _search(self, key: Key, facts: Array, weight: Array, enough: Array) -> tuple[Array, Array]:
+        """The weights that do best on holdout rows, and how far to trust them, from 0 to 1."""
         xp, task, loss = namespace(weight), self.task, LOSSES[self.model.loss].function
-        n, held, facts = task.rows, weight * task.holdout, facts.astype(np.float32)
-        # So few rows would vouch for an overfitted network by chance, so none is trained.
-        enough = held.sum() >= MIN_HOLDOUT
-        nothing = xp.zeros((len(weight), self.model.outputs), np.float32)
-        if xp is np and not enough:
-            return nothing, enough
+        n, held = task.rows, weight * task.holdout
         init_key, batch_key = random.split(key)
         batch, pool = 128 if n < 50_000 else 256, _rows_like(weight * ~task.holdout, 4 * n)
         # A large sample overfits slowly, so its holdout rows are looked at half as often.
@@ -257,8 +253,39 @@ class Trainer:
         gain = loss(0 * outputs, facts[check]) - losses
         # The best of many looks flatters the network, so its gain must stand out from noise.
         score = gain.mean() * xp.sqrt(xp.minimum(held.sum(), count)) / (gain.std() + 1e-12)
-        trust = xp.clip((score - 0.5) / 1.5, 0, 1).astype(np.float32)
-        if xp is np and not trust > 0:
-            return nothing, enough
-        found = in_chunks(lambda rows: self._predictor(rows, facts)(best)[0], len(weight), 1 << 16)
-        return xp.where(enough & (trust > 0), trust * found, 0), enough
+        return best, xp.clip((score - 0.5) / 1.5, 0, 1).astype(np.float32)
+
+    def _recall(self, key: Key, facts: Array, weight: Array) -> tuple[Array, Array]:
+        """`_search`, unless the task has kept its answer."""
+        task, kept = self.task, self.task.networks
+        if kept is None or self.model.private:
+            return self._search(key, facts, weight, True)
+        about = _EDITION, self.model, self.learning_rate, self.max_steps, task.name, key
+        name = hashlib.sha256(repr(about).encode() + weight[: task.rows].tobytes()).hexdigest()[:24]
+        if name not in kept:
+            kept[name] = np.append(*self._search(key, facts, weight, True))
+        return kept[name][:-1], kept[name][-1]
+
+    def correction(
+        self, key: Key, facts: Array, weight: Array, wanted: Array
+    ) -> tuple[Array, Array]:
+        """[n, outputs], zero unless it helps on holdout rows; and whether there were enough.
+
+        `facts` [n, k] are what the loss needs to know of each row. Rows that are not `wanted`
+        may be left at zero.
+        """
+        # So few rows would vouch for an overfitted network by chance, so none is trained.
+        enough, facts = (weight * self.task.holdout).sum() >= MIN_HOLDOUT, facts.astype(np.float32)
+        if traced(weight):
+            best, trust = self._search(key, facts, weight, enough)
+            found = in_chunks(lambda r: self._predictor(r, facts)(best)[0], len(weight), _AT_ONCE)
+            return jnp.where(enough & (trust > 0), trust * found, 0), enough
+        found, rows = (
+            np.zeros((len(weight), self.model.outputs), np.float32),
+            np.flatnonzero(wanted),
+        )
+        best, trust = self._recall(key, facts, weight) if enough else (None, 0)
+        if trust > 0:
+            for part in np.split(rows, range(_AT_ONCE, rows.size, _AT_ONCE)) if rows.size else ():
+                found[part] = trust * self._predictor(part, facts)(best)[0]
+        return found, enough
