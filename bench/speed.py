@@ -189,6 +189,7 @@ def steps(_):
 def whole_process(*arguments, cache=None, released=False):
     with tempfile.TemporaryDirectory() as scratch:
         settings = os.environ | {"JAXSENS_CACHE_DIR": cache or scratch}
+        settings.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package is byte-compiled.
         if released:
             code = release().name
             settings |= {

@@ -19,8 +19,9 @@ from ..errors import AnalysisWarning, InputError
 from ..estimands import cdf, frontier, mean, quantiles, risk, survival
 from ..estimands.question import FRONTIER_DRAWS, Question
 from ..inference.study import Study
-from ..report import folder, terminal
+from ..report import figures, folder, terminal
 from ..report.findings import Findings, Subgroups, contrasts_json
+from ..report.painter import Painter, Picture
 from ..runtime.progress import track
 from ..runtime.threads import computing
 from . import interrupts
@@ -93,15 +94,11 @@ def _by_subgroup(study: Study, request: Request) -> Subgroups:
 
 
 def _steps(study: Study, request: Request) -> dict[str, Callable[[], Any]]:
-    """Each result that is wanted, by its name in `Findings`."""
+    """Each result that is wanted, by its name in `Findings`, and after all that its plot shows."""
     fit, wishes, (asked, banded, of_frontier) = Fit(study), request.wishes, _questions(request)
     largest = replace(banded, gamma=asked.gamma.max(), lam=asked.lam.max(), joint=False)
     censored, out = study.horizon is not None, wishes.out is not None
     steps: dict[str, tuple[Any, Callable[[], Any]]] = {
-        "calibration": (
-            wishes.benchmarks != [] and study.labels.columns,
-            partial(fit.calibrate, wishes.benchmarks, quantile=wishes.calibration_quantile),
-        ),
         "qte": (True, partial(quantiles.qte, study, asked, wishes.tau)),
         "diagnostics": (
             True,
@@ -115,13 +112,17 @@ def _steps(study: Study, request: Request) -> dict[str, Callable[[], Any]]:
             wishes.survival,
             partial(survival.survival, study, replace(asked, band="studentized"), wishes.survival),
         ),
-        "frontier": (
-            wishes.frontier,
-            partial(frontier.frontier, study, of_frontier, request.conclusion),
+        "calibration": (
+            wishes.benchmarks != [] and study.labels.columns,
+            partial(fit.calibrate, wishes.benchmarks, quantile=wishes.calibration_quantile),
         ),
         "shift": (
             request.roles.target_outcome,
             partial(fit.least_shift, gamma=asked.gamma, alpha=asked.alpha),
+        ),
+        "frontier": (
+            wishes.frontier,
+            partial(frontier.frontier, study, of_frontier, request.conclusion),
         ),
         "subgroups": (wishes.by, partial(_by_subgroup, study, request)),
         "cdf": (out, partial(cdf.cdf, study, largest)),
@@ -135,7 +136,10 @@ def _steps(study: Study, request: Request) -> dict[str, Callable[[], Any]]:
     return {name: step for name, (wanted, step) in steps.items() if wanted}
 
 
-def _analyse(request: Request, job: pipeline.Job) -> Findings:
+def _analyse(
+    request: Request, job: pipeline.Job, painter: Painter
+) -> tuple[Findings, dict[str, Callable[[], Picture]]]:
+    """The findings, and their figures, each of which starts once its result is in."""
     wishes, study = request.wishes, pipeline.run(job)
     if wishes.subgroup:
         study = narrowing.subgroup(study, wishes.subgroup)
@@ -144,7 +148,14 @@ def _analyse(request: Request, job: pipeline.Job) -> Findings:
     if wishes.save is not None:
         with interrupts.held_back():
             Fit(study).save(wishes.save)
-    return Findings(request.shown, study, **terminal.run_steps(_steps(study, request)))
+    results: dict[str, Any] = {}
+    started: dict[str, Callable[[], Picture]] = {}
+    for name, result in terminal.run_steps(_steps(study, request)):
+        results[name] = result
+        findings = Findings(request.shown, study, **results)
+        plots = figures.plots(findings) if wishes.out is not None else {}
+        started = {key: started.get(key) or painter(draw) for key, draw in plots.items()}
+    return findings, started
 
 
 def _each_contrast(request: Request) -> dict[str, Request]:
@@ -199,18 +210,17 @@ def _share_alpha(requests: dict[str, Request], joint: bool) -> tuple[dict[str, R
     )
 
 
-def _write(findings: Findings, out: Path) -> None:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AnalysisWarning)
-        files = folder.contents(findings)
+def _write(findings: Findings, started: dict[str, Callable[[], Picture]], out: Path) -> None:
+    pictures = {name: finish() for name, finish in started.items()}
+    files = folder.contents(findings, {name: picture.png for name, picture in pictures.items()})
     with interrupts.held_back():
         folder.publish(out, files)
-    for note in dict.fromkeys(str(w.message) for w in caught if w.category is AnalysisWarning):
+    for note in dict.fromkeys(note for picture in pictures.values() for note in picture.warnings):
         terminal.say(f"Warning: {note}", "yellow", stderr=True)
     terminal.say(f"Wrote the tables, figures and report.html to {out}.", stderr=True)
 
 
-def run(request: Request) -> None:
+def run(request: Request, painter: Painter) -> None:
     contrasts, scope = _each_contrast(request), ""
     if contrasts:
         contrasts, scope = _share_alpha(contrasts, request.question.joint)
@@ -232,12 +242,11 @@ def run(request: Request) -> None:
         for own in requests.values():
             if own.wishes.save is not None:
                 own.wishes.save.parent.mkdir(parents=True, exist_ok=True)
-        found = {
-            arm: replace(_analyse(own, jobs.pop(arm)), scope=scope) for arm, own in requests.items()
-        }
+        done = {arm: _analyse(own, jobs.pop(arm), painter) for arm, own in requests.items()}
+    found = {arm: replace(findings, scope=scope) for arm, (findings, _) in done.items()}
     for arm, findings in found.items():
         if (out := requests[arm].wishes.out) is not None:
-            _write(findings, out)
+            _write(findings, done[arm][1], out)
         if not request.wishes.as_json:
             terminal.show(findings)
     if request.wishes.as_json:

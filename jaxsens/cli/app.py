@@ -1,6 +1,9 @@
 """The command line. It imports JAX only once a command runs, so `--help` is quick."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -27,6 +30,20 @@ _data, _files, _fit, _ask, _edge, _output = map(
 )
 _design, _whom, _hosts = map(_panel, ("Design", "Population", "Several hosts"))
 Text = str | None
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Imports make many objects and no garbage, so the collector can leave them alone for good."""
+    first = gc.isenabled() and "jax" not in sys.modules
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()
 
 
 def _version(asked: bool) -> None:
@@ -152,10 +169,13 @@ def analyze(
     save: Annotated[Path | None, _output("A file for the fit, which jaxsens.load opens.")] = None,
 ) -> None:
     """Bound a treatment's effects in a target population, from your own files."""
-    from .analyze import run
-    from .request import parse
+    from ..report.painter import painting
 
-    run(parse(context.params))
+    with painting(out is not None) as painter:
+        with _loading():
+            from .analyze import run
+            from .request import parse
+        run(parse(context.params), painter)
 
 
 @app.command()

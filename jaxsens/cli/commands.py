@@ -30,8 +30,10 @@ def demo(plot: Path) -> None:
     with terminal.progress(), warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)
         fitted = fit(source, target, covariates=list(target), **names)
-        results = terminal.run_steps(
-            {"qte": lambda: fitted.qte(gamma=[1, 2], lam=[1, 1.5]), "frontier": fitted.frontier}
+        results = dict(
+            terminal.run_steps(
+                {"qte": lambda: fitted.qte(gamma=[1, 2], lam=[1, 1.5]), "frontier": fitted.frontier}
+            )
         )
     terminal.console().print()
     terminal.show(Findings(names | {"alpha": 0.05, "null": 0}, fitted._study, **results))

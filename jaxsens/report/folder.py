@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..results.text import csv_text
+from . import page
 from .findings import DETAILS, PRINTED, Findings
 
 _MANIFEST = ".jaxsens-files.json"
@@ -112,12 +113,8 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def contents(findings: Findings) -> dict[str, bytes]:
+def contents(findings: Findings, figures: dict[str, bytes]) -> dict[str, bytes]:
     """Every file, by its name."""
-    # Only a report needs matplotlib, which is slow to import.
-    from . import page
-
-    figures = page.figures(findings)
     files = {f"{name}.csv": csv_text(frame).encode() for name, frame in findings.tables().items()}
     files |= {f"{name}.png": data for name, data in figures.items()}
     return files | {"report.html": page.html(findings, figures).encode()}

@@ -64,8 +64,10 @@ def show(findings: "Findings") -> None:
         say(line)
 
 
-def run_steps(steps: dict[str, Callable[[], Any]]) -> dict[str, Any]:
-    return {name: step() for name in steps for step in track([steps[name]], f"Computing {name}")}
+def run_steps(steps: dict[str, Callable[[], Any]]) -> Iterator[tuple[str, Any]]:
+    """Each step's name and result, as it ends."""
+    for name, step in steps.items():
+        yield name, [step() for _ in track([name], f"Computing {name}")][0]
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -101,9 +102,9 @@ def _find_font(text: Text) -> None:
 
 def png(draw: Callable[..., Any]) -> bytes:
     """What `draw(ax)` draws, with no window and no pyplot state."""
-    figure, data = Figure(figsize=_SIZE, layout="constrained"), io.BytesIO()
+    figure, data = Figure(figsize=_SIZE, dpi=150, layout="constrained"), io.BytesIO()
     draw(figure.add_subplot())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(data, format="png", dpi=150)
+        FigureCanvasAgg(figure).print_png(data)  # `savefig` would draw it twice.
     return data.getvalue()
