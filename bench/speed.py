@@ -342,7 +342,7 @@ def million(_):
 
 
 def report(folder):
-    """The whole `--out` report on JTPA, run twice."""
+    """The whole `--out` report on JTPA: with an empty cache, and then again."""
     if folder is None:
         return print("  skipped: give --data")
     path = Path(folder, "jtpa_women.csv")
@@ -352,19 +352,19 @@ def report(folder):
         f"{','.join(covariates)}"
     )
     line = "-m", "jaxsens", "analyze", path, *f"{line} --lambda 1,1.25 --out report --json".split()
-    found = {}
-    for name, old in (("ours", False), ("the release", True)):
-        with tempfile.TemporaryDirectory() as kept:
-            (first, _), (second, text) = (
-                whole_process(*line, cache=kept, released=old) for _ in range(2)
-            )
-        found[name] = second, json.loads(text)["qte"]
-        print(f"  {name}: {first:.1f} s, then {second:.1f} s")
-    (took, ours), (rival, theirs) = found.values()
+    with tempfile.TemporaryDirectory() as new, tempfile.TemporaryDirectory() as old:
+        runs = [
+            [whole_process(*line, cache=kept, released=kept == old) for kept in (new, old)]
+            for _ in range(1 + int(os.environ["RACES"]))
+        ]
+    ours, theirs = (json.loads(text)["qte"] for _, text in runs[-1])
     assert all(
         b["ci_lower"] <= a["lower"] <= b["ci_upper"] for a, b in zip(ours, theirs, strict=True)
     )
-    print(f"  the release takes {rival / took:.1f}× ours")
+    times = np.array([[took for took, _ in run] for run in runs])
+    for name, (first, *later) in zip(("ours", "the release"), times.T, strict=True):
+        print(f"  {name}: {first:.1f} s, then {np.round(later, 1)} s")
+    print(f"  the release takes {np.median(times[1:, 1] / times[1:, 0]):.1f}× ours")
 
 
 def censored(_):
@@ -471,7 +471,7 @@ if __name__ == "__main__":
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--data")
     parser.add_argument("--release", default="7fba195")
-    parser.add_argument("--races", default="3", help="against DoubleML")
+    parser.add_argument("--races", default="3", help="of pension and report")
     parser.add_argument("--part", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.part:

@@ -22,7 +22,7 @@ GAMMAS, _LEAST_LAMS = 26, 64  # In one call.
 _FEW_PAIRS = 36  # For each call; fewer are quicker one by one, or too few to repay compiling.
 
 
-@program("scatter")
+@program("hot")
 def _binned(
     table: Array, inputs: Any, lists: Array, grid: Any, steps: Array, *, step: int
 ) -> Array:

@@ -22,7 +22,7 @@ from .points import Points, Spots
 from .process import Process, Table
 
 RUN = 8  # Points that add up to one statistic come in whole runs of this many.
-_THREADED_VALUES = 1 << 19
+_THREADED_VALUES, _MANY_ROWS = 1 << 19, 1 << 15
 
 
 def _read(values: Array, first: tuple[Array, ...], spots: Spots, rows: slice) -> Array:
@@ -97,7 +97,7 @@ def _block_shape(process: Process) -> tuple[int, int]:
     if hardware.accelerated():
         return 512, min(rung(size, 4096), 1 << 17)
     # A search asks for few points at a time, and on many rows the padding would be most of it.
-    return (16, 8192) if size > 32_768 else (128, 1024)
+    return (16, 8192) if size > _MANY_ROWS else (128, 1024)
 
 
 def _over_blocks(process: Process, points: Points, factor: Array, function: Any, use: Any) -> Any:

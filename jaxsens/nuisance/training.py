@@ -116,7 +116,7 @@ class _Training(NamedTuple):
     steps: Array
 
 
-@program("small")
+@program("hot")
 def _train(state: _Training, features: Array, facts: Array, rates: Array, *, model: Model) -> Any:
     """A round of steps, one for each batch."""
     import optax

@@ -40,8 +40,8 @@ _PROFILES: dict[str, dict[str, Any]] = {
     "small": _LOOPS,
     # A few long loops.
     "large": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
-    # Binning, whose scatters only the new emitters compile well.
-    "scatter": _BLOCKS,
+    # Binning and training, which run long enough to repay the new emitters' slower compile.
+    "hot": _BLOCKS,
 }
 _MOST_HELD = 64  # Per function; the user's own networks could add programs without end.
 

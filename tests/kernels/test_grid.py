@@ -68,6 +68,18 @@ def test_both_algorithms_break_ties_alike():
     assert_allclose(binned, direct, atol=1e-12)
 
 
+@pytest.mark.parametrize("lams", [LAMS, np.linspace(1, 3, 6)])
+def test_a_cdf_that_rounding_put_outside_0_to_1_is_binned_rightly(lams):
+    source, target, cuts = random_samples(4)
+    for rows in (source, target):
+        rows.cdf[..., 0], rows.cdf[..., -1] = -1e-7, 1 + 1e-7
+    direct, binned = (
+        kernels.one_step(source, target, cuts, GAMMAS, lams, algorithm=a)
+        for a in ("direct", "binned")
+    )
+    assert_allclose(binned, direct, atol=1e-9)
+
+
 def test_blocks_of_rows_add_up():
     source, target, cuts = random_samples(3)
     copies = 181  # 4,163 rows: three blocks that overlap.
