@@ -83,7 +83,7 @@ def make_task(key: Key, sample: Sample, plan: Plan) -> Task:
     weight = xp.concatenate([effective(sample.weight[rows], people[rows]) for rows in sample.parts])
     return Task(
         x=sample.x, cell=sample.cell, weight=weight, fold=fold, holdout=holdout,
-        folds=folds, cells=sample.cells, rows=sample.size,
+        folds=folds, cells=sample.cells, rows=sample.size, size=sample.n_source,
         unit=sample.pooled_unit if sample.clustered else None, columns=plan.columns,
     )  # fmt: skip
 
@@ -142,7 +142,7 @@ def _fit_ratio(key: Key, plan: Plan, task: Task, sample: Sample) -> Array:
         return tilt(sample.departure, sample.weight)
     if not sample.has_target:
         return xp.ones_like(task.weight)
-    task = replace(task, name="density ratio")
+    task = replace(task, name="density ratio", size=task.rows)
     chance = plan.density_ratio.probability(key, task, in_target).astype(float)
     weights = (task.training_weight(fold) for fold in range(task.folds))
     prior = xp.stack([w @ ~in_target / xp.maximum(w @ in_target, 0.5) for w in weights])

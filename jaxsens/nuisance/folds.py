@@ -34,6 +34,7 @@ class Task:
         weight: scaled so that its sum is the effective number of rows.
         holdout: a fifth of each fold, for early stopping inside the training folds.
         rows: how many rows are data; any further ones are questions to the fitted models.
+        size: how many of those are in the sample, or both samples, that it learns from.
         unit: each row's cluster, if there are clusters.
         name: of the nuisance, for messages.
         notes: where a learner leaves what the user should know.
@@ -48,6 +49,7 @@ class Task:
     folds: int
     cells: int
     rows: int
+    size: int
     unit: Array = None
     columns: tuple[Column, ...] = ()
     name: str = "nuisance"

@@ -57,7 +57,7 @@ class MLP:
             raise InputError("network must be a Flax module class, or a function that makes one.")
 
     def _trainer(self, loss: str, task: Task) -> Trainer:
-        hidden = self.hidden or ((32,) if task.rows < 50_000 else (64, 64))
+        hidden = self.hidden or ((32,) if task.size < 50_000 else (64, 64))
         return Trainer(Model(loss, hidden, self.network), task, self.learning_rate, self.max_steps)
 
     def probability(self, key: Key, task: Task, label: Array) -> Array:

@@ -209,7 +209,7 @@ class Trainer:
     def _search(self, key: Key, facts: Array, weight: Array, enough: Array) -> tuple[Array, Array]:
         """The weights that do best on holdout rows, and how far to trust them, from 0 to 1."""
         xp, task, loss = namespace(weight), self.task, LOSSES[self.model.loss].function
-        n, held = task.rows, weight * task.holdout
+        n, held = task.size, weight * task.holdout
         init_key, batch_key = random.split(key)
         batch, pool = 128 if n < 50_000 else 256, _rows_like(weight * ~task.holdout, 4 * n)
         # A large sample overfits slowly, so its holdout rows are looked at half as often.

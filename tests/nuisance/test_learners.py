@@ -226,6 +226,7 @@ def test_traced_folds_equal_numpys_in_turn_and_batched(x64):
             folds=3,
             cells=1,
             rows=60,
+            size=60,
         )
         key = (0,) if isinstance(x, np.ndarray) else jax.random.key(0)
         return jaxsens.Linear().probability(key, task, x[:, 0] + x[:, 1] ** 2 > 1)
