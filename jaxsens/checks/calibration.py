@@ -7,7 +7,7 @@ the noise of a second fit. docs/choosing.md defines both benchmarks.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,22 +72,34 @@ def _variants(study: Study, rows: np.ndarray, members: np.ndarray) -> tuple[np.n
     unusual = np.abs(left_out - centre[members]).sum(1)
     expected, near = (rest @ slopes)[order], min(max(len(source) // 10, _DONORS), len(source))
     variants, weights = np.repeat(x[rows, None], _DONORS, axis=1), np.empty((rows.size, _DONORS))
+    weight, unusual, left_out = weight[order], unusual[order], left_out[order]
     for k, wanted in enumerate((x[rows] - centre)[:, ~members] @ slopes):
         distance = ((expected - wanted) ** 2).sum(1)
         # All ties are kept, and donors spread over the neighbours' values, to limit noise.
-        pool = order[distance <= np.partition(distance, near - 1)[near - 1] * (1 + 1e-9) + 1e-12]
-        boost = 1 + unusual[pool] / (np.average(unusual[pool], weights=weight[pool]) + 1e-12)
-        chosen = _evenly(weight[pool] * boost, _DONORS)
-        variants[k][:, members], weights[k] = left_out[pool[chosen]], 1 / boost[chosen]
+        pool = distance <= np.partition(distance, near - 1)[near - 1] * (1 + 1e-9) + 1e-12
+        own, odd = weight[pool], unusual[pool]
+        boost = 1 + odd / (own @ odd / own.sum() + 1e-12)
+        chosen = _evenly(own * boost, _DONORS)
+        variants[k][:, members], weights[k] = left_out[pool][chosen], 1 / boost[chosen]
     return variants, weights / weights.sum(1, keepdims=True)
 
 
-def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> tuple[Any, Any, Any]:
-    """The CDF, propensities and ratio at `x`, by the models that did not see each of `rows`."""
+class _Answers(NamedTuple):
+    """The models' values, by distinct question; `which` is the question of each [row, donor]."""
+
+    cdf: Any
+    propensity: np.ndarray
+    ratio: np.ndarray
+    which: np.ndarray
+
+
+def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> _Answers:
+    """At `x`, by the models that did not see each of `rows`."""
     sample, keys = study.sample, split_keys((study.seed, 0), 0)
     # Donors come in order of their values, so a question that is asked again comes next.
-    fresh = np.r_[True, (x[1:] != x[:-1]).any(1) | (rows[1:] != rows[:-1])]
-    rows, x, answer = rows[fresh], x[fresh], sample.size + np.cumsum(fresh) - 1
+    fresh = np.r_[True, (x[1:] != x[:-1]).any(1)]
+    fresh[::_DONORS] = True
+    rows, x, which = rows[fresh], x[fresh], sample.size + np.cumsum(fresh) - 1
     task = replace(make_task(keys[0], sample, plan), networks=dict(study.networks))
     every = np.r_[np.arange(sample.size), rows]
     # The questions go in as further target rows with no weight.
@@ -106,8 +118,10 @@ def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> tuple[Any
     e, ratio, _ = fit_chances(keys[2:], plan, task, replace(grown, observed=None))
     cdf = None
     if sample.transported:
-        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0].take(answer, -1)
-    return cdf, e[:, answer], ratio[answer]
+        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0]
+    if sample.departure is not None:
+        ratio = _summary_ratio(study, x)
+    return _Answers(cdf, e, ratio, which.reshape(-1, _DONORS))
 
 
 def _upper(size: np.ndarray, weight: np.ndarray, level: float) -> float:
@@ -129,15 +143,21 @@ def _confounding(study: Study, e: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.asarray(np.abs(np.log(e / (1 - e) * (1 - mean) / mean)).max(0))
 
 
-def _shift(cdf: np.ndarray, ratio: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _averaged(cdf: np.ndarray, which: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """[row, arm, Y]: the mean CDF over each row's donors, whose questions are in one run."""
+    first, last = which[0, 0], which[-1, -1]
+    share = np.bincount(which.ravel() - first, (weight / weight.sum(1, keepdims=True)).ravel())
+    sums = np.add.reduceat(cdf[..., first : last + 1] * share, which[:, 0] - first, -1)
+    return np.moveaxis(sums, -1, 0)
+
+
+def _shift(found: _Answers, weight: np.ndarray) -> np.ndarray:
     """Each row's largest log likelihood ratio over both arms and about ten ranges of outcomes.
 
     The ranges end at thresholds, so a rare value, such as a binary outcome's, is one alone.
     """
-    moved = weight * ratio + 1e-300
-    source, target = (
-        np.einsum("rd,ayrd->ray", w / w.sum(1, keepdims=True), cdf) for w in (weight, moved)
-    )
+    moved = weight * found.ratio[found.which] + 1e-300
+    source, target = (_averaged(found.cdf, found.which, w) for w in (weight, moved))
     inner = np.where((source > _LEAST_MASS) & (source < 1 - _LEAST_MASS), source, np.inf)
     place = np.abs(inner[..., None] - _DECILES).argmin(2)
     here, there = (
@@ -180,23 +200,16 @@ def calibrate(
             *(_variants(study, rows, groups[name]) for name in some), strict=True
         )
         x = np.concatenate(variants).reshape(-1, sample.x.shape[1])
-        cdf, e, ratio = _ask(study, plan, np.tile(np.repeat(rows, _DONORS), len(some)), x)
-        ratio = ratio if sample.departure is None else _summary_ratio(study, x)
-        for k, (name, weight) in enumerate(zip(some, weights, strict=True)):
-
-            def own(values: np.ndarray, k: int = k) -> np.ndarray:
-                return values.reshape(*values.shape[:-1], -1, _ROWS, _DONORS)[..., k, :, :]
-
-            gamma = (
-                1.0
-                if sample.propensity is not None
-                else _upper(_confounding(study, own(e), weight), weight, level)
-            )
-            lam = (
-                1.0
-                if cdf is None
-                else _upper(_shift(own(cdf), own(ratio), weight), np.ones(_ROWS), level)
-            )
+        found = _ask(study, plan, np.tile(np.repeat(rows, _DONORS), len(some)), x)
+        for name, weight, which in zip(
+            some, weights, np.split(found.which, len(some)), strict=True
+        ):
+            gamma = lam = 1.0
+            if sample.propensity is None:
+                sizes = _confounding(study, found.propensity[:, which], weight)
+                gamma = _upper(sizes, weight, level)
+            if sample.transported:
+                lam = _upper(_shift(found._replace(which=which), weight), np.ones(_ROWS), level)
             table.append((name, gamma, lam))
     notes = ["With a known propensity, each covariate benchmark's Γ is 1."] * (
         sample.propensity is not None
