@@ -10,6 +10,7 @@ from .process import Process
 
 # An outermost stretch with this little of an arm, and this much of the target, hides a tail.
 _SPARSE_END, _CROWDED_END = 0.02, 0.1
+_CHANCE_ROWS = 3  # So many may be absent from it by chance.
 
 
 class Functional(NamedTuple):
@@ -45,11 +46,14 @@ def _unseen_tails(process: Process) -> np.ndarray:
     rows, cuts = process.rows, process.grid.thresholds
     if process.below is not None or cuts.size < 20:
         return np.zeros((2, 2))
-    fitted = np.array([process.cdf[:, k] @ rows.level for k in (0, -2)]).T
-    share = np.abs(fitted - [0, 1])
+    fitted = np.stack([process.cdf[:, 0], 1 - process.cdf[:, -2]], 1)
     outermost = np.array([rows.outcome <= cuts[0], rows.outcome > cuts[-2]])
     own = process.sample.arms * process.sample.weight
-    seen = own @ outermost.T / own.sum(1, keepdims=True)
+    own = own / own.sum(1, keepdims=True)
+    seen, expected = own @ outermost.T, np.einsum("aen,an->ae", fitted, own)
+    # A model that spills over a skewed outcome's short side does so for the study's rows too.
+    credit = (seen + _CHANCE_ROWS * (own**2).sum(1, keepdims=True)) / (expected + 1e-300)
+    share = fitted @ rows.level * np.minimum(credit, 1)
     return np.where((seen < _SPARSE_END) & (share > _CROWDED_END), share, 0)
 
 

@@ -31,6 +31,18 @@ def test_limits_widen_with_distance_until_they_are_not_reliable():
     assert np.isinf(width(fits[-1].ate())) and "trim()" in fits[-1].ate().warnings[0]
 
 
+def test_a_models_spill_past_the_outcomes_counts_only_if_the_study_bears_it_out():
+    rng = np.random.default_rng(0)
+    (x, there), a, noise = rng.normal(size=(2, 900, 6)), np.arange(900) % 2, rng.normal(size=900)
+    beyond = analyse(table(x, a=a, y=x.sum(1) + a + 0.3 * noise), table(there + 0.8)).ate()
+    assert row(beyond).ci_upper == np.inf and "beyond the outcomes" in " ".join(beyond.warnings)
+    # A line through a skewed outcome predicts values below zero, which no one has.
+    source = table(x[:, :1], a=a, y=np.exp(x[:, 0] + 0.2 * noise) * (1 + a))
+    fitted = analyse(source, table(there[:, :1] - 0.5))
+    assert fitted._study.nuisances.cdf[:, 0, 900:].mean() > 0.1
+    assert fitted.ate().reliable and covers(fitted.ate(), np.exp(0.02))
+
+
 def test_an_unreliable_result_claims_nothing_anywhere():
     source, target = shifted(np.random.default_rng(0), 0.3)
     for fitted in (analyse(source, target), analyse(source, target, propensity=0.35)):
