@@ -69,7 +69,7 @@ def summarise(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=4)
     parser.add_argument("--repeats", type=int, default=30)
     parser.add_argument("--designs")
     parser.add_argument("--no-balance", action="store_true")
