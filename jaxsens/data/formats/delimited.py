@@ -1,6 +1,6 @@
 """Delimited text as people save it.
 
-A quick scan proves that every line is one row of the header's width, and then pandas parses
+A quick scan proves that every line is one row of the header's width, while pandas parses
 only the columns in use. Any other file is read row by row, which can name the line at fault.
 """
 
@@ -11,7 +11,8 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from itertools import dropwhile, islice
 from typing import IO, Any, NamedTuple
@@ -23,10 +24,11 @@ from ..cells import MISSING, decimal_mark
 from ..table import Table, Wanted, plain
 from .encoding import decode
 from .rows import Row, collect, filled, find_header
+from .scan import Lines, is_utf8, regular_lines
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
-_HEAD_BYTES, _HEAD_ROWS, _CHUNK = 1 << 18, 2000, 1 << 22
+_HEAD_BYTES, _HEAD_ROWS = 1 << 18, 2000
 _SPELLINGS = {form for mark in MISSING for form in (mark, mark.upper())} | {"NaN"}
 
 
@@ -34,7 +36,7 @@ class _Layout(NamedTuple):
     """How a file is laid out.
 
     Attributes:
-        line: the header's last line.
+        line: where the header starts.
         head: the first rows under it.
     """
 
@@ -105,78 +107,63 @@ def _layout(text: str, whole: bool, wanted: set[str], name: str) -> _Layout:
     return _Layout(delimiter, header, line, head)
 
 
-def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """Whole lines, some megabytes at a time."""
-    while chunk := file.read(_CHUNK):
-        yield chunk + file.readline()
+def _skip_header(file: IO[bytes], layout: _Layout) -> bytes:
+    return b"".join(file.readline() for _ in range(layout.line))
 
 
-def _is_utf8(opener: Opener) -> bool:
+def _scan(opener: Opener, layout: _Layout) -> Lines | None:
     with opener() as file:
-        for chunk in _chunks(file):
-            try:
-                if (
-                    b"\0" in chunk
-                    or chunk.endswith(b"\x1a")
-                    or not (chunk.isascii() or chunk.decode())
-                ):
-                    return False
-            except UnicodeError:
-                return False
-    return True
-
-
-def _regular_lines(file: IO[bytes], layout: _Layout) -> int | None:
-    """How many lines there are, if each is one full row."""
-    delimiter, count = layout.delimiter.encode(), 0
-    line = delimiter * (len(layout.header) - 1) + b"\n"
-    others = bytes(set(range(256)) - set(delimiter + b'"\r\n'))
-    for chunk in _chunks(file):
-        skeleton = chunk.translate(None, others).replace(b"\r\n", b"\n") + b"\n" * (chunk[-1] != 10)
-        if b'"' in skeleton:
-            skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
-        lines = len(skeleton) // len(line)
-        if skeleton != line * lines:
+        # A lone carriage return ends a line too, so rows would be skipped with the header.
+        if len(_skip_header(file, layout).splitlines()) != layout.line:
             return None
-        count += lines
-    return count
+        return regular_lines(file, layout.delimiter, len(layout.header))
 
 
 def _parse_quickly(
     opener: Opener, layout: _Layout, wanted: Wanted, decimal: str | None
 ) -> pd.DataFrame | None:
-    def below_header(file: IO[bytes]) -> IO[bytes]:
-        for _ in range(layout.line):
-            file.readline()
-        return file
-
     keep = [k for k, cell in enumerate(layout.header) if plain(cell) in wanted.names]
-    with opener() as file:
-        count = (
-            _regular_lines(below_header(file), layout) if keep and len(layout.header) > 1 else None
-        )
-    if not count:
+    if not keep or len(layout.header) < 2 or not layout.delimiter.isascii():
         return None
     text = {k for k in keep if plain(layout.header[k]) in wanted.verbatim}
     head = [[row[k] for _, row in layout.head if k < len(row)] for k in keep if k not in text]
-    mark = decimal or decimal_mark(head) or (None if layout.delimiter == ";" else ".")
-    with opener() as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        frame = pd.read_csv(
-            below_header(file), sep=layout.delimiter, header=None, usecols=keep,
-            decimal=mark or ".", dtype=dict.fromkeys(text if mark else keep, object),
-            skipinitialspace=True,
-            keep_default_na=False, na_values=list(_SPELLINGS), skip_blank_lines=False,
-            escapechar="\\" if layout.delimiter == " " else None,
-        )  # fmt: skip
+    decimal = decimal or decimal_mark(head)
+    mark = decimal or (None if layout.delimiter == ";" else ".")
+
+    def parse(padded: bool) -> pd.DataFrame | None:
+        with opener() as file, warnings.catch_warnings(), suppress(ValueError):
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            _skip_header(file, layout)
+            return pd.read_csv(
+                file, sep=layout.delimiter, header=None, usecols=keep, skipinitialspace=padded,
+                decimal=mark or ".", dtype=dict.fromkeys(text if mark else keep, object),
+                keep_default_na=False, na_values=list(_SPELLINGS), skip_blank_lines=False,
+                escapechar="\\" if layout.delimiter == " " else None,
+            )  # fmt: skip
+        return None
+
+    # Skipping spaces can halve pandas' speed, so it is done only for a file that needs it.
+    with opener() as file:
+        _skip_header(file, layout)
+        start = io.BytesIO(file.read(_HEAD_BYTES) + file.readline())
+    expected = regular_lines(start, layout.delimiter, len(layout.header))
+    if expected is None:
+        return None
+    with ThreadPoolExecutor(1) as pool:
+        scanning = pool.submit(_scan, opener, layout)
+        frame, lines = parse(expected.padded), scanning.result()
+    if lines is not None and lines.padded != expected.padded:
+        frame = parse(lines.padded)
+    if frame is None or lines is None or len(frame) != lines.rows:
+        return None
     # Only a row-by-row reading can tell an empty row from one that lacks just these columns.
-    if len(frame) != count or (frame.iloc[:, 0].isna().any() and frame.isna().all(axis=1).any()):
+    if frame.iloc[:, 0].isna().any() and frame.isna().all(axis=1).any():
         return None
     frame.index, frame.columns = (
-        pd.RangeIndex(count) + layout.line + 1,
+        pd.RangeIndex(lines.rows) + layout.line + 1,
         [layout.header[k] for k in keep],
     )
-    frame.attrs["decimal"] = decimal or decimal_mark(head)
+    frame.attrs["decimal"] = decimal
     return frame
 
 
@@ -184,7 +171,9 @@ def read(
     opener: Opener, name: str, wanted: Wanted, encoding: str | None, decimal: str | None
 ) -> Table:
     notes: list[str] = []
-    if encoding is not None or not _is_utf8(opener):
+    with opener() as file:
+        as_it_is = encoding is None and is_utf8(file)
+    if not as_it_is:
         with opener() as file:
             opener = partial(io.BytesIO, decode(file.read(), encoding, name, notes).encode())
     with opener() as file:
