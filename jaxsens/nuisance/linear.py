@@ -61,7 +61,8 @@ def read_tables(tables: Array, which: Array, residual: Array) -> Array:
     """Interpolate table number `which` of a stack of tables at each residual."""
     xp, position = namespace(residual), _position(residual)
     index = xp.floor(position)
-    flat = index.astype(xp.int32) + which.astype(xp.int32) * (_BINS + 1)
+    whole = np.intp if xp is np else np.int32  # NumPy would convert anything else, twice.
+    flat = index.astype(whole) + which.astype(whole) * (_BINS + 1)
     left, right = (xp.take(tables.ravel()[k:], flat, mode="clip") for k in (0, 1))
     return xp.minimum(left + (position - index) * (right - left), right)
 

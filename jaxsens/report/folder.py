@@ -4,13 +4,14 @@ import hashlib
 import json
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ..errors import InputError
 from ..results.text import csv_text
 from . import page
 from .findings import DETAILS, PRINTED, Findings
+from .painter import Picture
 
 _MANIFEST = ".jaxsens-files.json"
 _TABLES = (
@@ -113,8 +114,10 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def contents(findings: Findings, figures: dict[str, bytes]) -> dict[str, bytes]:
-    """Every file, by its name."""
+def contents(findings: Findings, started: dict[str, Callable[[], Picture]]) -> dict[str, bytes]:
+    """Every file, by its name. The figures are waited for last, since they may still be drawing."""
     files = {f"{name}.csv": csv_text(frame).encode() for name, frame in findings.tables().items()}
+    html = page.draft(findings)
+    figures = {name: finish().png for name, finish in started.items()}
     files |= {f"{name}.png": data for name, data in figures.items()}
-    return files | {"report.html": page.html(findings, figures).encode()}
+    return files | {"report.html": html(figures).encode()}

@@ -29,6 +29,10 @@ def overlap(ax: Axes | None, table: pd.DataFrame) -> Axes:
     if table.score.iloc[0] == "propensity":
         return finish(ax, "Held-out propensity", "Share of the group", "Overlap between the arms")
     ax.set_xscale("log")
+    # Plain numbers read more easily than powers, and need no slow parser for mathematics.
+    ax.xaxis.set_major_formatter("{x:g}")
+    narrow = table.right.max() < 10 * table.left.min()
+    ax.xaxis.set_minor_formatter("{x:g}" if narrow else "")
     return finish(ax, "Held-out density ratio", "Share of the group", "Overlap between the samples")
 
 

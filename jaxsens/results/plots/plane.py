@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.path import Path
+from matplotlib.textpath import TextPath
 
 from .style import AXIS_NAMES, COLOURS, axes, finish, literal
 
@@ -35,6 +37,12 @@ def badge_places(points: np.ndarray) -> np.ndarray:
     return placed[len(points) :]
 
 
+def _digit(number: int) -> Path:
+    """As a marker. Asking for it as mathematics would start a slow parser."""
+    path = TextPath((0, 0), str(number))
+    return Path(path.vertices - (path.vertices.min(0) + path.vertices.max(0)) / 2, path.codes)
+
+
 def _mark(ax: Axes, table: pd.DataFrame) -> None:
     """Benchmarks as dots, the strongest with numbers beside them. The axes' limits are final."""
     ranked = table.loc[(table.gamma * table.lam).sort_values(ascending=False).index]
@@ -55,7 +63,7 @@ def _mark(ax: Axes, table: pd.DataFrame) -> None:
             [],
             [],
             linestyle="",
-            marker=f"${number}$",
+            marker=_digit(number),
             color="k",
             markeredgewidth=0.2,
             label=f"without {literal(name)}",

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+import zlib
 from collections.abc import Callable
 from functools import cache
 from itertools import cycle
@@ -12,6 +13,7 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.text import Text
 
 from ...errors import AnalysisWarning
@@ -102,9 +104,11 @@ def _find_font(text: Text) -> None:
 
 def png(draw: Callable[..., Any]) -> bytes:
     """What `draw(ax)` draws, with no window and no pyplot state."""
-    figure, data = Figure(figsize=_SIZE, dpi=150, layout="constrained"), io.BytesIO()
+    # For one axes this layout does as well as the constrained one, in one pass rather than two.
+    figure, data = Figure(figsize=_SIZE, dpi=150, layout=TightLayoutEngine(pad=0.5)), io.BytesIO()
     draw(figure.add_subplot())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        FigureCanvasAgg(figure).print_png(data)  # `savefig` would draw it twice.
+        # `savefig` would draw it twice. Flat colours pack as well by runs, and faster.
+        FigureCanvasAgg(figure).print_png(data, pil_kwargs={"compress_type": zlib.Z_RLE})
     return data.getvalue()
