@@ -47,7 +47,7 @@ def _marks_that_fit(texts: Iterable[str]) -> list[str]:
 
 def decimal_mark(columns: Iterable[Iterable[str]]) -> str | None:
     """The mark that these columns of text show, if they show just one."""
-    fits = (_marks_that_fit(cell.strip().lower() for cell in column) for column in columns)
+    fits = (_marks_that_fit(cell.strip().lower() for cell in set(column)) for column in columns)
     shown = {marks[0] for marks in fits if len(marks) == 1}
     return shown.pop() if len(shown) == 1 else None
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23
-_TABLE_ROWS = 512  # At a time, so that the arithmetic stays in cache.
+_TABLE_ROWS = 1024  # At a time, so that the arithmetic stays in cache.
 _THREADED_ROWS = 4096
 
 

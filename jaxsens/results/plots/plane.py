@@ -48,16 +48,15 @@ def _mark(ax: Axes, table: pd.DataFrame) -> None:
     ranked = table.loc[(table.gamma * table.lam).sort_values(ascending=False).index]
     ax.plot(ranked.gamma, ranked.lam, "k.", clip_on=False, zorder=6)
     points = ranked[["gamma", "lam"]].to_numpy()[:_MOST_NAMED]
-    places = badge_places((points - 1) / (np.array([ax.get_xlim()[1], ax.get_ylim()[1]]) - 1))
+    span = np.array([ax.get_xlim()[1], ax.get_ylim()[1]]) - 1
+    places = 1 + span * badge_places((points - 1) / span)
+    leaders = np.stack([points, places, np.full_like(points, np.nan)], 1).reshape(-1, 2)
+    ax.plot(*leaders.T, linewidth=0.5, color="0.3", clip_on=False, zorder=5)
     circle = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.6}
-    line = {"arrowstyle": "-", "linewidth": 0.5, "color": "0.3", "shrinkA": 0, "shrinkB": 1}
-    for number, (name, point, place) in enumerate(
-        zip(ranked.covariate, points, places, strict=False), 1
-    ):
-        ax.annotate(
-            str(number), tuple(point), tuple(place), textcoords="axes fraction",
-            ha="center", va="center", fontsize="x-small", bbox=circle, arrowprops=line,
-            annotation_clip=False, zorder=7,
+    for number, (name, (x, y)) in enumerate(zip(ranked.covariate, places, strict=False), 1):
+        ax.text(
+            x, y, str(number), ha="center", va="center", fontsize="x-small", bbox=circle,
+            zorder=7, in_layout=False,
         )  # fmt: skip
         ax.plot(
             [],
