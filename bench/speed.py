@@ -297,12 +297,15 @@ def pension(folder):
 
 
 def startup(_):
-    with tempfile.TemporaryDirectory() as cache:
-        demo = "-m", "jaxsens", "demo", "--plot", f"{cache}/plot.png"
-        (first, said), (second, again) = (whole_process(*demo, cache=cache) for _ in range(2))
-    assert said == again
-    print(f"  demo {first:.1f} s, then {second:.1f} s: {second / first:.2f} of the first")
-    print(f"  --help {whole_process('-m', 'jaxsens', '--help')[0]:.2f} s")
+    for name, old in (("ours", False), ("the release", True)):
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(whole_process, "-m", "jaxsens", cache=cache, released=old)
+            (first, said), (second, again) = (
+                run("demo", "--plot", f"{cache}/plot.png") for _ in range(2)
+            )
+            helping = run("--help")[0]
+        assert said == again
+        print(f"  {name}: demo {first:.1f} s, then {second:.1f} s; --help {helping:.2f} s")
 
 
 def rows(count):
