@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -211,11 +211,13 @@ def _share_alpha(requests: dict[str, Request], joint: bool) -> tuple[dict[str, R
 
 
 def _write(findings: Findings, started: dict[str, Callable[[], Picture]], out: Path) -> None:
-    pictures: dict[str, Any] = {name: cache(finish) for name, finish in started.items()}
-    files = folder.contents(findings, pictures)
+    # The last figures may still be drawing, so all that needs none is done first.
+    with_figures = folder.draft(findings)
+    pictures = {name: finish() for name, finish in started.items()}
+    files = with_figures({name: picture.png for name, picture in pictures.items()})
     with interrupts.held_back():
         folder.publish(out, files)
-    for note in dict.fromkeys(note for picture in pictures.values() for note in picture().warnings):
+    for note in dict.fromkeys(note for picture in pictures.values() for note in picture.warnings):
         terminal.say(f"Warning: {note}", "yellow", stderr=True)
     terminal.say(f"Wrote the tables, figures and report.html to {out}.", stderr=True)
 

@@ -11,7 +11,6 @@ from ..errors import InputError
 from ..results.text import csv_text
 from . import page
 from .findings import DETAILS, PRINTED, Findings
-from .painter import Picture
 
 _MANIFEST = ".jaxsens-files.json"
 _TABLES = (
@@ -114,10 +113,14 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def contents(findings: Findings, started: dict[str, Callable[[], Picture]]) -> dict[str, bytes]:
-    """Every file, by its name. The figures are waited for last, since they may still be drawing."""
-    files = {f"{name}.csv": csv_text(frame).encode() for name, frame in findings.tables().items()}
-    html = page.draft(findings)
-    figures = {name: finish().png for name, finish in started.items()}
-    files |= {f"{name}.png": data for name, data in figures.items()}
-    return files | {"report.html": html(figures).encode()}
+def draft(findings: Findings) -> Callable[[dict[str, bytes]], dict[str, bytes]]:
+    """Every file by its name, once the figures are given."""
+    tables, template = findings.tables(), page.template()
+    files = {f"{name}.csv": csv_text(frame).encode() for name, frame in tables.items()}
+
+    def with_figures(figures: dict[str, bytes]) -> dict[str, bytes]:
+        html = page.html(template, findings, tables, figures)
+        pngs = {f"{name}.png": data for name, data in figures.items()}
+        return files | pngs | {"report.html": html.encode()}
+
+    return with_figures
