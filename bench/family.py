@@ -13,8 +13,11 @@ from scipy.stats import qmc
 
 import jaxsens
 
-TAUS = (0.25, 0.5, 0.75)
+TAUS, TIMES = (0.25, 0.5, 0.75), (0.5, 1, 1.5, 2)
 QUESTIONS = ("censored", "missing", "treated", "subgroup", "trim", "arms", "summary", "strata")
+# Few events, of three kinds; a region without one arm, whole or trimmed; and many rows.
+RARE = ("rare events", "rare events", "rare counts", "rare deaths")
+EMPTY, LARGE = ("empty region", "trimmed region"), "large"
 OUTCOMES = {
     "normal": lambda v: v,
     "skewed": lambda v: np.exp(0.5 * v),
@@ -45,18 +48,20 @@ class Index:
 
 
 class Design:
-    """Design `number` of the family `seed`; `question` is "plain" or one of `QUESTIONS`."""
+    """Design `number` of the family `seed`; `question` is "plain", or one of those above."""
 
     def __init__(self, seed, number, question):
         rng, self.question = np.random.default_rng([seed, number]), question
         self.n = int(np.exp(rng.uniform(np.log(300), np.log(3000))))
+        if question == LARGE:
+            self.n = int(np.exp(rng.uniform(np.log(20_000), np.log(200_000))))
         self.n_target = int(self.n * np.exp(rng.uniform(-2, 0.4)))
         self.d = int(rng.choice([2, 3, 5, 8, 12, 25]))
         self.kinds = rng.choice(["normal", "binary", "skewed"], self.d, p=[0.55, 0.3, 0.15])
         # A summary's assumption holds for normal covariates; subgroups cut the first.
         self.kinds[: self.d if question == "summary" else 1] = "normal"
         self.cuts, self.overlap = rng.normal(0, 0.7, self.d), rng.uniform(0, 0.5)
-        self.transported = question != "treated" and (rng.random() < 0.7 or question != "plain")
+        self.transported = question != "treated" and (rng.random() < 0.7 or question in QUESTIONS)
         distance = rng.uniform(1.5, 3) if question == "trim" else rng.exponential(0.7)
         direction = rng.normal(size=self.d) * 0.6 ** np.arange(self.d)
         self.shift = self.transported * distance * direction / np.linalg.norm(direction)
@@ -73,7 +78,49 @@ class Design:
         self.whole_clusters = rng.random() < 0.5
         self.learner = rng.choice(["mlp", "linear"])
         self.pair = tuple(rng.uniform(1.1, [2.5, 1.6]).round(2))
-        self.horizon = 2.0 if question == "censored" else np.inf
+        self.censored = question in ("censored", "rare deaths")
+        self.horizon = 2.0 if self.censored else np.inf
+        self.link, self.absent = OUTCOMES[self.outcome], None
+        if question in RARE:
+            self.events = np.exp(rng.uniform(np.log(0.5), np.log(20)))
+            self.outcome, self.link = f"{self.events:.1f}", self._rare_link(x, rng.random() < 0.25)
+        if question in EMPTY:
+            self.absent, self.bump = rng.integers(2), rng.choice([-1, 1]) * rng.uniform(1, 3)
+            self.shape, size = (
+                rng.choice(["tail", "band", "corner", "slant"]),
+                rng.uniform(0.06, 0.3),
+            )
+            self.edge = np.quantile(self._depth(x), 1 - size)
+
+    def _rare_link(self, x, flipped):
+        """An outcome whose rarer value is expected `events` times in the arm with fewest."""
+        sign = -1 if self.question == "rare deaths" else 1
+        expected = [
+            self.n * chance @ ndtr(sign * (location[:, None] - LATENT) / scale[:, None]) / len(x)
+            for arm, chance in enumerate(self.chances(x))
+            for location, scale in [self.moments(x, arm)]
+        ]
+        if flipped and self.question == "rare events":
+            expected = [own[0] - own for own in expected]
+        cut = float(LATENT[np.abs(np.min(expected, 0) - self.events).argmin()])
+        return {
+            "rare events": lambda v: 1.0 * (v > cut),
+            "rare counts": lambda v: np.ceil(np.maximum(v - cut, 0) / 0.6),
+            "rare deaths": lambda v: self.horizon * np.exp(v - cut),
+        }[self.question]
+
+    def _depth(self, x):
+        """How far into the empty region's direction each row lies."""
+        first, second = x[:, 0], x[:, 1]
+        return {
+            "tail": first,
+            "band": -np.abs(first - 0.5),
+            "corner": np.minimum(first, second),
+            "slant": first + 0.5 * second,
+        }[self.shape]
+
+    def _empty(self, x):
+        return self._depth(x) > self.edge
 
     def covariates(self, z):
         z = np.sqrt(1 - self.overlap**2) * z + self.overlap * np.roll(z, 1, 1)
@@ -85,17 +132,22 @@ class Design:
     def chances(self, x):
         """Of the control arm and of the treated arm."""
         e = expit(logit(self.share) + self.strength * self.selection(x))
+        if self.absent is not None:
+            e = np.where(self._empty(x), 1 - self.absent, e)
         return np.stack([1 - e, e]) * (
             expit(0.8 + 0.5 * self.loss(x)) if self.question == "arms" else 1
         )
 
     def moments(self, x, arm):
         location = self.signal * self.base(x) + arm * (self.effect + 0.3 * self.change(x))
+        if self.absent is not None:
+            location = location + self.bump * self._empty(x) * (arm == self.absent)
         return location, np.exp(self.unequal * np.tanh(x[:, 0]) + 0.1 * arm)
 
     @cached_property
     def population(self):
-        z = ndtri(qmc.Sobol(self.d, seed=0).random(1 << 13).clip(1e-9)) + self.shift
+        count = 1 << (16 if self.question == LARGE else 13)
+        z = ndtri(qmc.Sobol(self.d, seed=0).random(count).clip(1e-9)) + self.shift
         x = self.covariates(z)
         weight = self.chances(x)[1] if self.question == "treated" else np.ones(len(x))
         weight = weight * (x[:, 0] >= 0 if self.question == "subgroup" else 1)
@@ -104,18 +156,22 @@ class Design:
     @cached_property
     def good_overlap(self):
         """By the true weights, each arm is worth 50 rows, 25 clusters and a fifth of its size."""
+        if self.absent is not None:
+            return False
         z, x, weight = self.population
         ratio = np.exp(z @ self.shift - self.shift @ self.shift / 2) * weight * len(weight)
         ratio = ratio * np.exp(self.tilt**2 / 2 - self.tilt * z[:, 0])
-        seen = expit(1 - 0.7 * self.loss(x)) if self.question in ("missing", "censored") else 1
+        seen = expit(1 - 0.7 * self.loss(x)) if self.censored or self.question == "missing" else 1
         worth = self.n / (ratio / self.chances(x) / seen @ weight)
         sizes = self.n * self.chances(self.covariates(z - self.shift)).mean(1)
         return bool((worth >= np.maximum(sizes / 5, max(50, 25 * self.cluster))).all())
 
     def truth(self, x, weight):
         """{(estimand, pair): [lower or upper, ...]}, from the definitions."""
-        g, found = OUTCOMES[self.outcome], {}
-        values = np.minimum(g(LATENT[1:] - 0.02), self.horizon)
+        g, found = self.link, {}
+        outcomes = g(LATENT[1:, None] - np.arange(0.001, 0.04, 0.002))
+        values = np.minimum(outcomes, self.horizon).mean(1)
+        event = (outcomes <= self.horizon).mean(1) if self.censored else values
         for gamma, lam in (1, 1), self.pair:
             curves = np.zeros((2, 2, LATENT.size))
             for arm, rows in np.ndindex(2, 16):
@@ -137,6 +193,17 @@ class Design:
             quantiles = g(np.array([[np.interp(TAUS, c, LATENT) for c in arm] for arm in curves]))
             for name, v in (("mean", np.diff(curves) @ values), ("quantiles", quantiles)):
                 found[name, (gamma, lam)] = np.stack([v[1, 1] - v[0, 0], v[1, 0] - v[0, 1]])
+            if self.question in RARE:
+                found["arms", (gamma, lam)] = (np.diff(curves) @ values)[:, ::-1].T
+            if self.question in ("rare events", "rare deaths"):
+                risk = np.sort(np.diff(curves) @ event)
+                for name, v in (("ratio", risk), ("odds", risk / (1 - risk))):
+                    found[name, (gamma, lam)] = v[1] / v[0, ::-1]
+            if self.question == "rare deaths":
+                alive = np.diff(curves) @ (outcomes[..., None] > TIMES).mean(1)
+                found["survival", (gamma, lam)] = alive[:, ::-1].swapaxes(0, 1).reshape(2, -1)
+            if self.question in RARE:
+                del found["quantiles", (gamma, lam)]
         return found
 
     @cached_property
@@ -156,9 +223,9 @@ class Design:
         lot, (control, treated) = ndtr(shared(1 if self.whole_clusters else 0.1)), self.chances(x)
         arm = np.where(lot < treated, 1, np.where(lot < treated + control, 0, 2))
         location, scale = self.moments(x, arm)
-        y = OUTCOMES[self.outcome](location + scale * shared(0.15))
+        y = self.link(location + scale * shared(0.15))
         columns = {"a": arm, "y": y, "site": site, "w": np.exp(-self.tilt * z[:, 0])}
-        if self.question == "censored":
+        if self.censored:
             end = rng.exponential(np.exp(1.6 - 0.5 * self.loss(x) - 0.3 * arm))
             columns.update(y=np.minimum(y, end), died=y <= end)
         if self.question == "missing":
@@ -184,8 +251,8 @@ class Design:
         names = [f"x{k}" for k in range(self.d)]
         options |= {"weights": "w"} if self.tilt else {}
         options |= {"cluster": "site"} if self.cluster > 1 else {}
+        options |= {"event": "died", "horizon": self.horizon} if self.censored else {}
         options |= {
-            "censored": {"event": "died", "horizon": self.horizon},
             "missing": {"missing": "model"},
             "treated": {"population": "treated"},
             "arms": {"treated": 1, "control": 0},
@@ -202,16 +269,18 @@ class Design:
             learner=self.learner,
             **options,
         )
-        if self.question == "trim":
+        if self.question in ("trim", "trimmed region"):
             fit = fit.trim()
-            kept = target[names].to_numpy()[fit.kept]
-            return fit, self.truth(kept, np.full(len(kept), 1 / len(kept)))
+            kept = (source if target is None else target)[fit.kept]
+            weight = kept.w.to_numpy() if target is None else np.ones(len(kept))
+            return fit, self.truth(kept[names].to_numpy(), weight / weight.sum())
         return fit.subgroup(
             {"x0": (0, None)}
         ) if self.question == "subgroup" else fit, self.population_truth
 
     def __str__(self):
         extras = " weights" * bool(self.tilt) + f" clusters of {self.cluster}" * (self.cluster > 1)
+        extras += f" {self.shape}" if self.absent is not None else ""
         return (
             f"{self.question} {self.outcome} {self.learner} n={self.n} d={self.d} bend={self.bend} "
             f"shift={np.linalg.norm(self.shift):.1f} selection={self.strength} "

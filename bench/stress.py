@@ -2,9 +2,13 @@
 
     python bench/stress.py [--seed S] [--repeats N] [--designs 0,5,9] [--save FILE]
 
-Designs 0 to 39 ask the plain question; the next 16 ask each of the others twice. A repeat
-gives four results: the mean effect and the three quartiles at once, at (1, 1) and at the
-design's own pair. A result is wrong if its 95% limits miss any of the true hull.
+Designs 0 to 39 ask the plain question, and the next 16 each of the others twice. Then 20 have
+few events, 8 a region without one arm, and 4 up to 200,000 rows. A repeat asks for the mean
+effect and the three quartiles at once; with few events, for the mean effect, each arm's mean,
+both ratios and survival. It does so at (1, 1) and at the design's own pair.
+
+A result is wrong if its 95% limits miss any of the true hull. Its width is the limits' less the
+hull's, over what the spread of the estimates between repeats calls for at one level.
 """
 
 import argparse
@@ -14,9 +18,23 @@ import numpy as np
 import pandas as pd
 
 import jaxsens
-from family import QUESTIONS, TAUS, Design
+from family import EMPTY, LARGE, QUESTIONS, RARE, TAUS, TIMES, Design
 
-PLAIN = 40
+GROUPS = {
+    "Plain": ["plain"] * 40,
+    "Other questions": [*QUESTIONS] * 2,
+    "Few events": [*RARE] * 5,
+    "Empty regions": [*EMPTY] * 4,
+    "Many rows": [LARGE] * 4,
+}
+ASK = {
+    "mean": lambda fit, pair: fit.ate(**pair),
+    "quantiles": lambda fit, pair: fit.qte(TAUS, draws=399, **pair),
+    "arms": lambda fit, pair: fit.means(joint=True, **pair),
+    "ratio": lambda fit, pair: fit.risk(scale="ratio", **pair),
+    "odds": lambda fit, pair: fit.risk(scale="odds", **pair),
+    "survival": lambda fit, pair: fit.survival(TIMES, draws=399, **pair),
+}
 
 
 def score(design, rng, balance):
@@ -26,41 +44,44 @@ def score(design, rng, balance):
     except jaxsens.InputError:
         return
     for (estimand, (gamma, lam)), (low, high) in truths.items():
-        result = (
-            fit.ate(gamma=gamma, lam=lam)
-            if estimand == "mean"
-            else fit.qte(TAUS, gamma=gamma, lam=lam, draws=399)
-        )
-        frame = result.to_frame()
+        result = ASK[estimand](fit, {"gamma": gamma, "lam": lam})
+        frame, scale = result.to_frame(), np.log if estimand in ("ratio", "odds") else np.array
+        middle = (len(frame) - 1) // 2
+        lower, upper, ci_lower, ci_upper = scale(frame.iloc[middle, -4:].to_numpy(float))
         yield {
             "result": f"{estimand} {'at (1, 1)' if gamma == 1 else 'beyond'}",
             "covers": bool(
                 ((frame.ci_lower <= low + 1e-9) & (high - 1e-9 <= frame.ci_upper)).all()
             ),
             "reliable": result.reliable,
+            "excess": ci_upper - ci_lower - (upper - lower),
+            "lower_error": lower - scale(np.ravel(low)[middle]),
+            "upper_error": upper - scale(np.ravel(high)[middle]),
             "reason": "" if result.reliable else result.warnings[0],
         }
 
 
+def width(rows):
+    """The median over designs and results, of those whose estimates are finite and vary."""
+    by_result = rows.groupby(["design", "result"])
+    needed = 1.96 * (by_result.lower_error.std() + by_result.upper_error.std())
+    return (by_result.excess.median() / needed.where(needed > 1e-9)).median()
+
+
 def summarise(rows):
-    rows = rows.assign(wrong=rows.reliable & ~rows.covers, plain=rows.design < PLAIN)
-    for name, part in (
-        ("All", rows),
-        ("Plain", rows[rows.plain]),
-        ("Other questions", rows[~rows.plain]),
-    ):
+    rows = rows.assign(wrong=rows.reliable & ~rows.covers)
+    for name, part in (("All", rows), *rows.groupby("group", sort=False)):
         trusted, good = part[part.reliable], part[part.good_overlap]
         print(
             f"{name}: {part.design.nunique()} designs, {part.reliable.mean():.3f} reliable. "
-            f"Reliable results cover {trusted.covers.mean():.3f}, the others "
-            f"{part[~part.reliable].covers.mean():.3f}. "
+            f"Reliable results cover {trusted.covers.mean():.3f} at width {width(trusted):.2f}; "
+            f"the others cover {part[~part.reliable].covers.mean():.3f}. "
             f"Worst design reliable and wrong {part.groupby('design').wrong.mean().max():.3f}. "
-            "With good "
-            f"overlap ({good.design.nunique()} designs) {good.reliable.mean():.3f} reliable, at "
-            "least "
-            f"{good.groupby('design').reliable.mean().min():.2f} in each."
+            f"With good overlap ({good.design.nunique()} designs) {good.reliable.mean():.3f} "
+            f"reliable, at least {good.groupby('design').reliable.mean().min():.2f} in each."
         )
-    print(rows[rows.reliable].groupby("result").covers.mean().round(3).to_string())
+    for (group, result), part in rows[rows.reliable].groupby(["group", "result"], sort=False):
+        print(f"{group:16} {result:20} covers {part.covers.mean():.3f} width {width(part):.2f}")
     print(
         "Worst of any one result in any design:",
         rows.groupby(["design", "result"]).wrong.mean().max().round(3),
@@ -76,23 +97,24 @@ def main():
     parser.add_argument("--save", help="a CSV file for every result")
     args = parser.parse_args()
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
-    questions, tables = ["plain"] * PLAIN + [*QUESTIONS] * 2, []
+    np.seterr(divide="ignore", invalid="ignore")
+    questions, tables = [(g, question) for g, own in GROUPS.items() for question in own], []
     for number in map(int, args.designs.split(",")) if args.designs else range(len(questions)):
-        design = Design(args.seed, number, questions[number])
+        group, question = questions[number]
+        design = Design(args.seed, number, question)
         rngs = (np.random.default_rng([args.seed, number, k + 1]) for k in range(args.repeats))
-        rows = pd.DataFrame(
-            [row for rng in rngs for row in score(design, rng, not args.no_balance)]
-        )
+        repeats = [list(score(design, rng, not args.no_balance)) for rng in rngs]
+        rows, refused = pd.DataFrame(sum(repeats, [])), repeats.count([])
         if rows.empty:
             print(f"{number:2} always refused: {design}")
             continue
-        tables.append(rows.assign(design=number, good_overlap=design.good_overlap))
+        tables.append(rows.assign(group=group, design=number, good_overlap=design.good_overlap))
         print(
             f"{number:2} covers {rows.covers.mean():.2f} reliable {rows.reliable.mean():.2f} wrong "
-            f"{(rows.reliable & ~rows.covers).mean():.2f} "
+            f"{(rows.reliable & ~rows.covers).mean():.2f} width {width(tables[-1]):.2f} "
             f"{'good' if design.good_overlap else 'poor'} {design}"
-            + f" ({args.repeats - len(rows) // 4} refused)"
-            * (len(rows) < 4 * args.repeats),
+            + f" ({refused} refused)"
+            * bool(refused),
             flush=True,
         )
         if args.save:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .results.frontier import Frontier
     from .results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AnalysisWarning",

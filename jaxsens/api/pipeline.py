@@ -42,6 +42,7 @@ class Job:
         """Where to evaluate CDFs, so that each row of `weights` gets its share."""
         y, given = self.prepared.sample.outcome[self._seen], self.settings.thresholds
         ends = [y.min(), y.max() if self.horizon is None else self.horizon]
+        ends = list(self.support) if ends[0] == ends[1] and self.horizon is None else ends
         if np.ndim(given):
             return np.union1d(given if self.horizon is None else given[given < self.horizon], ends)
         count = max(given - (self.horizon is not None), 2)
@@ -67,6 +68,13 @@ def check(source: Any, target: Any, roles: Roles, settings: Settings) -> Job:
     sample, notes, horizon = prepared.sample, list(prepared.notes), None
     check_arms(sample, max(settings.folds, 2), roles.treatment, "Use fewer folds, or more data.")
     support = check_support(settings.support, sample.outcome[sample.arms.any(0)])
+    if (seen := sample.outcome[sample.arms.any(0)]).min() == seen.max() and not (
+        np.isfinite(support).all() and support[0] < support[1] and seen[0] in support
+    ):
+        raise InputError(
+            f"Outcome {roles.outcome!r} is the same in every row. Check the column. If it marks an "
+            "event that no one had, or everyone, declare its two values with support= (--support)."
+        )
     if sample.event is not None:
         horizon, support[0] = (
             choose_horizon(sample, settings.horizon, roles.outcome, notes),
@@ -109,6 +117,7 @@ def run(job: Job) -> Study:
     return Study(
         sample=sample, nuisances=nuisances, support=job.support, labels=labels, weighting=weighting,
         plan=plan, seed=settings.seed, notes=tuple(dict.fromkeys(said)), networks=networks,
+        interpolate=not np.ndim(settings.thresholds),
     ).balanced()  # fmt: skip
 
 

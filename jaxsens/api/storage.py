@@ -19,9 +19,9 @@ from ..nuisance.crossfit import Chances, Nuisances, Plan
 from ..nuisance.learners import NUISANCES, describe, restore
 from ..runtime.files import replacing
 
-FORMAT, VERSION = "jaxsens-fit", 2
+FORMAT, VERSION = "jaxsens-fit", 3
 _LAYOUT = [field.name for field in fields(Sample) if field.metadata.get("static")]
-_ROWS = [field.name for field in fields(Sample) if field.name not in _LAYOUT]
+_ROWS = [field.name for field in fields(Sample) if field.name not in (*_LAYOUT, "vacant")]
 # Version 1 stored these among its warnings. They are now worked out on loading.
 _CHECKED = ("Poor overlap", "No overlap", "Clipped", "One arm is worth")
 
@@ -37,10 +37,12 @@ def write(study: Study, path: str | os.PathLike[str]) -> None:
         "plan": plan and [*map(describe, plan.learners), plan.folds, plan.repeats],
         "labels": asdict(study.labels),
         "population": weighting.population,
+        "interpolate": study.interpolate,
         "seed": study.seed,
         "notes": study.notes,
     }
     arrays: Arrays = {f"sample.{name}": getattr(sample, name) for name in _ROWS}
+    arrays |= {f"vacant.{part}": strata for part, strata in enumerate(sample.vacant)}
     for group, part in (
         ("chances", nuisances.chances),
         ("censored", nuisances.censored),
@@ -124,6 +126,8 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
     arrays = dict(archive)
     if manifest["version"] == 1:
         manifest, arrays = _from_version_1(manifest, arrays)
+    if manifest["version"] < 3:  # Its quantiles stay on the thresholds, as they were reported.
+        manifest["interpolate"] = False
 
     def group(name: str) -> Arrays:
         return {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(name + ".")}
@@ -139,7 +143,9 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
     censored = Censored(**group("censored")) if group("censored") else None
     study = Study(
         sample=Sample(
-            **group("sample"), **manifest["layout"] | {"units": tuple(manifest["layout"]["units"])}
+            **group("sample"),
+            **manifest["layout"] | {"units": tuple(manifest["layout"]["units"])},
+            vacant=tuple(strata for _, strata in sorted(group("vacant").items())),
         ),
         nuisances=Nuisances(
             arrays["thresholds"], arrays["cdf"], Chances(**group("chances")), censored
@@ -154,6 +160,7 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
         ),
         plan=plan,
         basis=Basis(**group("basis")) if group("basis") else None,
+        interpolate=manifest["interpolate"],
         seed=manifest["seed"],
         notes=tuple(manifest["notes"]),
         networks=group("network"),

@@ -15,6 +15,8 @@ from . import overlap
 from .reliability import verdict
 
 _ENOUGH_ROWS, _ENOUGH_SHARE = 60, 0.2  # Of effective rows in an arm; either will do.
+_MOST_REGIONS = 12  # An empty region with a slanted edge takes several corners to cover.
+_REMNANT = 0.5
 _KEPT_SHARES = (1, 0.99, 0.975, 0.95, *np.arange(0.9, 0.04, -0.05))
 
 
@@ -81,10 +83,17 @@ def trim(study: Study) -> Study:
     study.needs_plan("trim", "needs the covariates")
     size, weight = study.sample.size, _population(study)
     burden = np.log(overlap.burden(study) + 1e-300).reshape(size, -1).mean(1)
-    inside = ~overlap.outside_range(study).reshape(size, -1).any(1)
+    inside = np.asarray(~overlap.outside_range(study).reshape(size, -1).any(1))
+    for number in range(_MOST_REGIONS):
+        # Once one region is known to be empty, less evidence will do for what is left of it.
+        narrow, least = _narrowed(study, inside, ()), _REMNANT if number else 1
+        absent = overlap.absent_arms(narrow, least) if weight @ inside else []
+        if not absent:
+            break
+        inside = inside & ~np.any([region.rows for _, region, _ in absent], 0)
     if not (weight * inside).any():
         raise InputError(
-            "No one in the target lies within the study's range of every covariate, so there is "
+            "No one in the population lies within the range of both arms of the study, so there is "
             "nothing to keep. Ask about the study's own population, or a nearer target."
         )
     options = []

@@ -5,8 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ..inference.empty_regions import Region, empty_regions
 from ..inference.study import Study
 from ..inference.weights import LEAST_RESPONSE, Weights, effective_size, most_odds
+
+_EMPTY_SHIFT = 0.5  # Standard errors that an empty region moves a result, for each SD it is off.
 
 
 def _moments(x: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
@@ -22,7 +25,7 @@ def _difference(first: tuple[float, float], second: tuple[float, float], varianc
 
 def final_weights(study: Study) -> Weights:
     """With the arms' weights as the estimate uses them."""
-    return study.raw_weights._replace(arms=study.process().rows.weight * study.repeated.arms)
+    return study.raw_weights._replace(arms=study.process().arm_weights)
 
 
 def outside_range(study: Study) -> np.ndarray:
@@ -117,3 +120,54 @@ def burden(study: Study) -> np.ndarray:
     return np.asarray(
         ratio / (size * share * chances.propensity[borrowed_arms(study)].min(0) + 1e-300)
     )
+
+
+def absent_arms(study: Study, least: float = 1.0) -> list[tuple[int, Region, float]]:
+    """Each arm that is absent from enough of the population to matter; where, and that share.
+
+    `least` scales both the evidence and the share that it takes.
+    """
+    sample, found = study.sample, []
+    if not sample.x.any():
+        return []
+    chance, level = (
+        values.reshape(sample.size, -1)
+        for values in (study.nuisances.chances.propensity[1], study.raw_weights.level)
+    )
+    regions = empty_regions(sample, chance.mean(1))
+    sizes = effective_size(study.raw_weights.arms, study.repeated.people)
+    for arm in borrowed_arms(study):
+        region = Region(*(field[arm] for field in regions))
+        share = level.sum(1) @ region.rows
+        if min(region.evidence, share * np.sqrt(sizes[arm]) / _EMPTY_SHIFT) > least:
+            found.append((arm, region, share))
+    return found
+
+
+def region_in_words(study: Study, region: Region) -> str:
+    """Its conditions, in the covariates' own units."""
+    columns, said = study.labels.columns, []
+    for place in dict.fromkeys(region.columns.tolist()):
+        ranges = region.ranges[region.columns == place]
+        bounded = np.isfinite(ranges).any(0)
+        if place >= len(columns):
+            name, ends = "the fitted chance of treatment", (ranges[:, 0].max(), ranges[:, 1].min())
+        else:
+            column = columns[place]
+            values = column.decode(study.sample.x[region.rows, place])
+            name, ends = column.covariate, (values.min() + 0.0, values.max() + 0.0)
+            if column.level is not None:
+                other = f"not {column.level!r}" if column.other is None else repr(column.other)
+                said += [f"{name} is {repr(column.level) if ends[0] > 0.5 else other}"] * bool(
+                    ends[0] == ends[1]
+                )
+                continue
+        low, high = (f"{end:.4g}" for end in ends)
+        if low == high:
+            said.append(f"{name} = {low}")
+        elif bounded.any():
+            both = f"{name} is from {low} to {high}"
+            said.append(
+                both if bounded.all() else f"{name} ≥ {low}" if bounded[0] else f"{name} ≤ {high}"
+            )
+    return " and ".join(said)

@@ -108,6 +108,22 @@ def _coverage(study: Study) -> Iterator[Finding]:
         )
 
 
+def _absent_arms(study: Study) -> Iterator[Finding]:
+    sample = study.sample
+    for arm, region, share in overlap.absent_arms(study):
+        people = region.rows * sample.in_source * sample.people
+        people = people * (1 if sample.member is None else sample.member)
+        fitted = region.columns[0] >= len(study.labels.columns)
+        where = overlap.largest_differences(study, "arms_smd") if fitted else ""
+        yield Finding(
+            f"No overlap where {overlap.region_in_words(study, region)}: that is "
+            f"{100 * share:.2g}% of the population, and of the study's {people.sum():,.0f} people "
+            f"there, {people @ sample.arms[arm]:,.0f} show an outcome in the "
+            f"{('control', 'treated')[arm]} arm. The result rests on extrapolation.{where} {_TRIM}",
+            True,
+        )
+
+
 def _clipping(study: Study) -> Iterator[Finding]:
     (propensities, ratios), cost = overlap.clipped_shares(study), overlap.clipping_cost(study)
     control, treated = study.weighting.floors
@@ -242,7 +258,8 @@ def _unfollowed(study: Study) -> Iterator[Finding]:
 
 
 _RULES = (
-    _ranges, _coverage, _clipping, _units, _imbalance, _stated_propensity, _censoring, _unfollowed
+    _ranges, _absent_arms, _coverage, _clipping, _units, _imbalance, _stated_propensity,
+    _censoring, _unfollowed,
 )  # fmt: skip
 
 

@@ -64,7 +64,7 @@ def _check(request: Request) -> pipeline.Job:
         if times is not None:
             survival.check_times(job.horizon, flag, times)
     if wishes.risk and wishes.risk_at is None and job.horizon is None:
-        risk.binary_values(sample, request.roles.outcome)
+        risk.binary_values(sample, job.support, request.roles.outcome)
     return job
 
 

@@ -17,7 +17,7 @@ from .sample import OTHER_ARM, Sample
 from .summary import Summary, departures
 from .table import Table
 from .tables import read_tables
-from .units import Units, arrange
+from .units import Units, arrange, vacant_units
 
 
 class Prepared(NamedTuple):
@@ -80,33 +80,44 @@ def _identifiers(table: Table, name: Any, notes: list[str]) -> np.ndarray | None
 
 
 class _Part(NamedTuple):
-    """One table's rows: their weights, their strata, and their order."""
+    """One table's rows: their weights, their strata, and their order.
+
+    Attributes:
+        vacant: the strata of the units that lost all their rows.
+    """
 
     weight: np.ndarray
     stratum: np.ndarray
     units: Units
     people: int
+    vacant: np.ndarray
 
 
-def _part(table: Table, design: _Design, notes: list[str]) -> _Part:
+def _part(whole: Table, keep: np.ndarray, design: _Design, notes: list[str]) -> _Part:
+    table = whole if keep.all() else whole.rows(keep)
     weight = columns.weights(table, design.weights)
     count = None if design.counts is None else columns.counts(table, design.counts)
     if design.weights is not None:
         suspects.check_codes(design.weights, table, weight, notes)
-    cluster, stratum = (_identifiers(table, name, notes) for name in design[2:])
-    units = arrange(weight if count is None else weight * count, count, cluster, stratum)
+    cluster, stratum = (_identifiers(whole, name, notes) for name in design[2:])
+    kept = (None if codes is None else codes[keep] for codes in (cluster, stratum))
+    units = arrange(weight if count is None else weight * count, count, *kept)
     if not units.rows.size:
         raise InputError(f"No row of {table.name} has both a weight and a count above 0.")
-    if stratum is not None:
-        sizes = np.bincount(stratum[units.rows][np.unique(units.unit, return_index=True)[1]])
-        if lonely := int((sizes == 1).sum()):
-            notes.append(
-                f"{lonely} of the strata in {design.strata!r} have one sampling unit. Each such "
-                "unit's distance from the overall mean counts as its error, which errs on the "
-                "wide side."
-            )
     people = len(weight) if count is None else int(count.sum())
-    return _Part(weight, np.full(weight.size, -1) if stratum is None else stratum, units, people)
+    if stratum is None:
+        return _Part(weight, np.full(weight.size, -1), units, people, np.zeros(0, int))
+    used, stands_for = np.flatnonzero(keep)[units.rows], np.ones(keep.size, int)
+    stands_for[keep] = 1 if count is None else count
+    vacant = vacant_units(used, stands_for, cluster, stratum)
+    sizes = np.bincount(np.r_[stratum[used][np.unique(units.unit, return_index=True)[1]], vacant])
+    if lonely := int((sizes[np.unique(stratum[used])] == 1).sum()):
+        notes.append(
+            f"{lonely} of the strata in {design.strata!r} have one sampling unit. Each such "
+            "unit's distance from the overall mean counts as its error, which errs on the "
+            "wide side."
+        )
+    return _Part(weight, stratum[keep], units, people, vacant)
 
 
 def _target_outcomes(table: Table, roles: Roles, control: str, notes: list[str]) -> Outcomes:
@@ -150,11 +161,11 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     )
     compared = treatment != OTHER_ARM
     outcomes = [read_outcomes(tables[0], roles.outcome, roles, compared, notes)]
-    if not outcomes[0].known.any() or np.ptp(outcomes[0].value[outcomes[0].known]) == 0:
-        raise InputError(f"Outcome {roles.outcome!r} is the same in every row. Check the column.")
+    if not outcomes[0].known.any():
+        raise InputError(f"Outcome {roles.outcome!r} is missing in both arms. Check the column.")
     outcomes += [_target_outcomes(table, roles, arms[0], notes) for table in tables[1:]]
     value, known, event = map(np.concatenate, zip(*outcomes, strict=True))
-    parts = [_part(table, design, notes) for table, design in zip(tables, designs, strict=True)]
+    parts = [_part(*own, notes) for own in zip(whole, kept, designs, strict=True)]
 
     rows = np.concatenate(
         [p.units.rows + start for p, start in zip(parts, (0, treatment.size), strict=False)]
@@ -188,6 +199,7 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
         observed=None if outcomes[0].known[compared].all() else known,
         reported=None if roles.target_outcome is None else known & ~in_source,
         position=np.concatenate([np.flatnonzero(keep) for keep in kept]),
+        vacant=tuple(p.vacant for p in parts) if any(p.vacant.size for p in parts) else (),
         n_source=parts[0].units.rows.size,
         units=tuple(int(part.units.unit[-1]) + 1 for part in parts),
         several_arms=not compared.all(),

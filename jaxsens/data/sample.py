@@ -35,6 +35,7 @@ class Sample:
         departure: for a target known by a summary, each row's moments less the summary's.
         reported: whether it is a target row whose untreated outcome is in `outcome`.
         position: the row's place in the user's table.
+        vacant: for each sample, the strata of its units that are in the design but have no rows.
         n_source: how many rows are the source's.
         units: how many units each sample has.
         cells: how many values `cell` can take.
@@ -57,6 +58,7 @@ class Sample:
     departure: Array = None
     reported: Array = None
     position: Array = None
+    vacant: tuple[Array, ...] = ()
     n_source: int = _static()
     units: tuple[int, ...] = _static()
     cells: int = _static(default=1)
@@ -107,7 +109,8 @@ class Sample:
 
     def take(self, rows: Array, **changes: Any) -> "Sample":
         """These rows, with some fields replaced."""
-        return replace(jax.tree.map(lambda column: column[rows], self), **changes)
+        taken = jax.tree.map(lambda column: column[rows], replace(self, vacant=()))
+        return replace(taken, **{"vacant": self.vacant} | changes)
 
     def repeated(self, times: int) -> "Sample":
         """Each row that many times over, as parts of one person."""

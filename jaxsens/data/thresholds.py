@@ -4,9 +4,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array, namespace, segment_max, segment_sum
+from ..runtime.arrays import Array, cummax, namespace, segment_max, segment_sum
 
 _TAIL_SHARE = 0.3  # Of the thresholds: spaced by the arcsine law, so denser in the tails.
+_RESOLVING = 8  # People. With fewer, a step between thresholds is small beside the noise.
+
+
+class Between(NamedTuple):
+    """Each arm's own outcomes, which show how a curve rises from one threshold to the next.
+
+    Attributes:
+        outcome: all of them, in order.
+        total: the arm's share at or below each; the control arm's, then 1 + the treated's.
+        start: [arm, Y + 2], that total at each edge.
+        resolved: [arm, Y + 1], whether the arm has enough people between two edges.
+    """
+
+    outcome: Array
+    total: Array
+    start: Array
+    resolved: Array
+
+    def mass(self, arm: Array, place: Array) -> Array:
+        return self.start[arm, place + 1] - self.start[arm, place]
+
+    def locate(self, arm: Array, place: Array, share: Array) -> Array:
+        """The outcome that has this share of the arm's people in a place at or below it."""
+        level = self.start[arm, place] + share.clip(1e-4, 1 - 1e-4) * self.mass(arm, place)
+        found = namespace(self, share).searchsorted(self.total, level - 1e-12)
+        return self.outcome[found % self.outcome.size]
 
 
 class Grid(NamedTuple):
@@ -21,6 +47,7 @@ class Grid(NamedTuple):
         edges: the thresholds, between the outcome's two extremes.
         blend: between two edges, the share of the CDF's rise that its mean has reached.
         atom: between two edges, the largest share of an arm on one repeated value.
+        between: None if quantiles are to stay on the thresholds.
     """
 
     thresholds: Array
@@ -29,6 +56,7 @@ class Grid(NamedTuple):
     edges: Array
     blend: Array
     atom: Array
+    between: Between | None = None
 
 
 def choose_thresholds(outcome: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -66,11 +94,12 @@ def make_grid(
     weight: Array,
     arms: Array,
     support: Array,
-    several: Array = False,
+    people: Array = 1.0,
+    interpolate: bool = False,
 ) -> Grid:
     """The grid for outcomes in the [2, n] `arms`.
 
-    `support` holds their declared limits, or ∓∞; `several` marks rows of more than one person.
+    `support` holds their declared limits, or ∓∞; each row stands for some `people`.
     """
     xp, count = namespace(outcome), thresholds.size
     low = xp.minimum(outcome.min(initial=xp.inf), thresholds[0])
@@ -90,9 +119,18 @@ def make_grid(
     order = xp.argsort(outcome)
     run = xp.cumsum(xp.diff(outcome[order], prepend=low[None]) > 0)
     shares = arms * weight / xp.maximum((arms * weight).sum(1, keepdims=True), 1e-30)
-    own = xp.where(several, 0, shares.sum(0))[order]
+    own = xp.where(people > 1, 0, shares.sum(0))[order]
     tied = segment_sum(shares.T[order], run, run.size + 1).max(1)[run]
     atom = segment_max(xp.where(tied > own, tied, 0), rank[order], count + 1)
+    between = None
+    if interpolate:
+        counts, masses = (
+            segment_sum(v.T, rank, count + 1).T for v in (arms * 1.0 * people, shares)
+        )
+        total = xp.cumsum(shares[:, order], 1) + np.arange(2)[:, None]
+        start = xp.pad(xp.cumsum(masses, 1), ((0, 0), (1, 0))) + np.arange(2)[:, None]
+        resolved = (counts >= _RESOLVING) & xp.append(~exact, False)
+        between = Between(outcome[order], cummax(total.ravel()), start, resolved)
     return Grid(
         thresholds,
         xp.concatenate([support[:1], floor, thresholds[-1:]]),
@@ -100,4 +138,5 @@ def make_grid(
         edges,
         blend,
         xp.maximum(atom, 0),
+        between,
     )

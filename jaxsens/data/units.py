@@ -58,3 +58,18 @@ def arrange(
     unit = pd.factorize(key)[0].astype(np.int32)
     order = np.argsort(unit, kind="stable")
     return Units(found.rows[order], unit[order], found.people[order])
+
+
+def vacant_units(
+    used: np.ndarray, people: np.ndarray, cluster: np.ndarray | None, stratum: np.ndarray
+) -> np.ndarray:
+    """The strata of the units with no row among those `used`. A code of -1 is not known.
+
+    They were sampled all the same, so how many of a stratum's units count is a matter of chance.
+    """
+    unused = (stratum >= 0) & (people > 0)
+    unused[used] = False
+    if cluster is None:
+        return np.repeat(stratum[unused], np.minimum(people[unused], _GROUPS))
+    key = cluster * (stratum.max() + 1) + stratum
+    return np.asarray(np.setdiff1d(key[unused & (cluster >= 0)], key[used]) % (stratum.max() + 1))

@@ -17,7 +17,7 @@ def cdf(study: Study, question: Question) -> Envelopes:
     if question.band == "studentized":
         spots = at_thresholds(process)
         width = cdf_band.studentized_width(
-            draws, process, query, spots, fitted.curves, question.joint
+            draws, process, query, spots, fitted.curves, fitted.origin, question.joint
         )
     else:
         width = uniform.half_width(draws, process, fitted, query, question.joint)[:, None]

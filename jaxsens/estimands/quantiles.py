@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import AnalysisWarning, check_choice
 from ..inference import studentized, uniform, wald
-from ..inference.curves import Estimate, estimate, first_reaching
+from ..inference.curves import Estimate, estimate
+from ..inference.inversion import first_reaching
 from ..inference.local import window
 from ..inference.process import Process
 from ..inference.study import Study

@@ -18,8 +18,10 @@ from .survival import check_times
 NAMES = {"difference": "risk difference", "ratio": "risk ratio", "odds": "odds ratio"}
 
 
-def binary_values(sample: Sample, name: Any) -> np.ndarray:
+def binary_values(sample: Sample, support: np.ndarray, name: Any) -> np.ndarray:
     values = np.unique(sample.outcome[sample.arms.any(0)])
+    if values.size == 1 and np.isfinite(support).all():
+        return support
     if values.size != 2:
         raise InputError(
             f"Outcome {name!r} has {values.size} values, so a risk needs at= (--risk-at): it is "
@@ -36,7 +38,7 @@ def risk_contrast(study: Study, process: Process, at: Any, scale: str) -> tuple[
         check_times(study.horizon, "at", at)
         event = f"{name} ≤ {at:g}" if study.horizon is None else f"the event by {name} = {at:g}"
         return Contrast(functionals.probability(process, at), scale), event
-    values = binary_values(study.sample, name)
+    values = binary_values(study.sample, study.support, name)
     return Contrast(
         functionals.probability(process, values[0], above=True), scale
     ), f"{name} = {values[1]:g}"

@@ -48,8 +48,8 @@ def survival(study: Study, question: Question, times: Any) -> Survival:
     arm, spot = np.indices((2, times.size)).reshape(2, -1)
     found = grid_sums(process, arm, spots.take(spot), query.gammas, query.lams)
     curves = np.moveaxis(found.reshape(2, times.size, 2, -1), 1, 3)
-    width = cdf_band.studentized_width(draws, process, query, spots, curves, question.joint)
     origin = curves_at(process, ORIGIN, spots)[:, 0, 0]
+    width = cdf_band.studentized_width(draws, process, query, spots, curves, origin, question.joint)
     band = cdf_band.envelopes(curves, origin, width, cdf_band.pooled)
     alive = pairs_last(Interval(*(1 - part[::-1] for part in band)))
     frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)

@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Array, cummax, cummin_from_end, in_chunks
+from ..runtime.arrays import Array, cummax, cummin_from_end, in_chunks, namespace
 from . import evaluate
 from .critical import arm_freedom, critical_values, normal_critical, student
 from .curves import Interval, Pairs, Query, around, curves_at
 from .draws import Draws
-from .local import norm, pairs_at_once, per, row_step
+from .local import envelope_slope, norm, pairs_at_once, per, skewness
 from .points import Spots, crossed, uncross
 from .process import Process
-
-_TAIL_ROWS = 3.0
+from .score_limits import share_spread
 
 
 def outer_band(curves: Array, width: Array) -> tuple[Array, Array]:
@@ -33,36 +32,46 @@ def over_spots(draws: Draws, process: Process, pairs: Pairs, spots: Spots, reduc
 
 
 def studentized_width(
-    draws: Draws, process: Process, query: Query, spots: Spots, curves: Array, joint: bool
+    draws: Draws,
+    process: Process,
+    query: Query,
+    spots: Spots,
+    curves: Array,
+    origin: Array,
+    joint: bool,
 ) -> Array:
     """The default band's distance from the curves at these spots, on each one's outer side."""
+    xp, pairs, source = namespace(curves), query.pairs, process.errors.design.sizes[0]
 
     def outward(errors: Array) -> tuple[Array, Array]:
         se = norm(errors)
+        moments = xp.moveaxis(xp.stack([se, se * skewness(errors[..., :source], se)]), 3, 0)
         if draws.refits is not None:
-            return np.moveaxis(se, 2, 0), None
+            return moments, None
         z = per(draws.multiply(errors), se[..., None].astype(np.float32))
-        return np.moveaxis(se, 2, 0), np.maximum(z[:, 0], -z[:, 1]).max((0, 2))
+        return moments, xp.maximum(z[:, 0], -z[:, 1]).max((0, 2))
 
-    pairs, level = query.pairs, curves.clip(0, 1)
-    (se, largest), step = (
-        over_spots(draws, process, pairs, spots, outward),
-        row_step(process, level, pairs),
+    moments, largest = over_spots(draws, process, pairs, spots, outward)
+    (se, skew), slope = (
+        xp.moveaxis(moments, 0, 3),
+        envelope_slope(process, curves.clip(0, 1), pairs),
     )
-    se = np.hypot(np.moveaxis(se, 0, 2), _TAIL_ROWS * step) + 1e-9
+    grain = process.unseen_weight(spots.high)[:, None, None]
+    # No outcome lies below the support, and no event comes before any time has passed.
+    start = process.grid.floor[0]
+    grain = grain * (spots.high >= start if process.below is None else spots.high > start)
+    spread = share_spread(curves, se**2, skew, origin[:, None, None], slope, grain)
 
     def deviation(drawn: Process, scale: float) -> Array:
-        return (scale * np.abs(curves_at(drawn, pairs, spots) - curves) / se).max((0, 1, 3))
+        change = scale * xp.abs(curves_at(drawn, pairs, spots) - curves)
+        return per(change, xp.sqrt(spread.floored)).max((0, 1, 3))
 
     if draws.refits is not None:
         largest = draws.refit(deviation)
-    critical = np.maximum(
-        critical_values(largest, query.alpha, joint), normal_critical(query.alpha)
-    )
+    critical = critical_values(largest, query.alpha, joint).clip(normal_critical(query.alpha))
     multiple = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None])
-    # The variance grows toward ½, so a limit on that side moves out as in Wilson's interval.
-    shift = np.maximum(np.array([1, -1])[:, None, None] * (level - 0.5), 0) * step
-    return multiple * se + np.where(shift > 0, multiple**2 * shift, 0)
+    sign = np.array([-1, 1])[:, None, None]
+    return sign * (spread.value + spread.distance((sign * multiple)[..., None])[..., 0] - curves)
 
 
 def pooled(curves: Array) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 from jaxsens_kernels.grid import sum_samples
 from jaxsens_kernels.score import Rows
 
-from ..runtime.arrays import Array, count_below, namespace, traced
+from ..runtime.arrays import Array, namespace, traced
 from . import evaluate
 from .dense import grid_sums
+from .inversion import ARMS, quantile
 from .points import Points, Spots, at_thresholds, crossed, uncross
 from .process import Process
 
@@ -77,12 +78,6 @@ class Estimate(NamedTuple):
         )
 
 
-def first_reaching(ordered: Array, levels: Array) -> Array:
-    """Where sorted curves [..., Y] first reach levels [..., K]; Y if they never do."""
-    # A sum that equals the level may carry some rounding.
-    return count_below(ordered, levels - 64 * np.finfo(ordered.dtype).eps)
-
-
 def curves_at(process: Process, pairs: Pairs, spots: Spots | None = None) -> Array:
     """The raw curves at a list of pairs, by default at every threshold."""
     spots = spots or at_thresholds(process)
@@ -105,11 +100,9 @@ def read_curves(
     """Invert raw curves."""
     xp, grid = namespace(curves), process.grid
     ordered, origin = xp.sort(curves), xp.sort(origin)
-    index, middle = first_reaching(ordered, taus), first_reaching(origin, taus)[:, None]
-    high, low = (
-        grid.ceiling[pick(index[:, side], middle) + 1]
-        for side, pick in enumerate((xp.maximum, xp.minimum))
-    )
+    index, found = quantile(grid, ARMS, ordered, taus)
+    middle = quantile(grid, ARMS[:, 0, 0], origin, taus)[1][:, None]
+    high, low = xp.maximum(found[:, 0], middle), xp.minimum(found[:, 1], middle)
     if process.below is not None:
         # Of a quantile that follow-up does not reach, all that is known is that it lies beyond.
         low = xp.minimum(low, grid.thresholds[-1])

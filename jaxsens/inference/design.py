@@ -6,9 +6,25 @@ import numpy as np
 
 from ..data.sample import Sample
 from ..runtime import random
-from ..runtime.arrays import Array, namespace, segment_sum
+from ..runtime.arrays import Array, dense_codes, namespace, segment_max, segment_sum
 
 _MOST_UNITS, _GROUPS = 16_384, 4_096
+
+
+class Strata(NamedTuple):
+    """For each group.
+
+    Attributes:
+        code: its stratum, numbered through both samples.
+        size: how many groups that has.
+        spread: the factor on its error's distance from their mean.
+        centre: the factor on that mean, which is 0 if the design fixed the stratum's size.
+    """
+
+    code: Array
+    size: Array
+    spread: Array
+    centre: Array
 
 
 class Design(NamedTuple):
@@ -17,12 +33,11 @@ class Design(NamedTuple):
     Attributes:
         group: each row's; None where each row is its own.
         sizes: how many groups each sample has.
-        stratum: each group's, or -1; None without strata.
     """
 
     group: Array
     sizes: tuple[int, ...]
-    stratum: Array
+    strata: Strata | None
 
     @property
     def groups(self) -> int:
@@ -34,37 +49,48 @@ class Design(NamedTuple):
             return values
         return segment_sum(values, self.group[rows], self.groups)
 
-    def kept_freedom(self, part: int) -> float:
+    def kept_freedom(self, part: int) -> Array:
         """The share of a sample's degrees of freedom that its strata's means leave."""
-        if self.stratum is None:
+        if self.strata is None:
             return 1.0
-        own = np.split(self.stratum, self.sizes[:1])[part]
-        sizes = np.unique(own[own >= 0], return_counts=True)[1]
-        return float(1 - max((sizes > 1).sum() - 1, 0) / own.size)
+        own = slice(part * self.sizes[0], sum(self.sizes[: part + 1]))
+        size = self.strata.size[own]
+        return 1 - (((size > 1) / size).sum() - 1).clip(0) / self.sizes[part]
 
-    def within_strata(self, errors: np.ndarray) -> np.ndarray:
-        """[..., groups] errors, less their stratum's mean and scaled for that loss.
-
-        A stratum's only unit is left as it is: its distance from the overall mean counts.
-        """
-        if self.stratum is None:
+    def within_strata(self, errors: Array) -> Array:
+        """[..., groups] errors, less their stratum's mean and scaled for that loss."""
+        if self.strata is None:
             return errors
-        inside = np.flatnonzero(self.stratum >= 0)
-        inside = inside[np.argsort(self.stratum[inside], kind="stable")]
-        _, starts, sizes = np.unique(self.stratum[inside], return_index=True, return_counts=True)
-        means = np.add.reduceat(errors[..., inside], starts, axis=-1) / sizes * (sizes > 1)
-        factor = np.sqrt(sizes / np.maximum(sizes - 1, 1))
-        errors[..., inside] -= np.repeat(means, sizes, axis=-1)
-        errors[..., inside] *= np.repeat(factor, sizes)
-        return errors
+        xp, (code, size, spread, centre) = namespace(errors), self.strata
+        own, summarys = errors[..., : self.groups], errors[..., self.groups :]
+        sums = xp.moveaxis(segment_sum(xp.moveaxis(own, -1, 0), code, self.groups)[code], 0, -1)
+        own = own * spread.astype(own.dtype) + sums * ((centre - spread) / size).astype(own.dtype)
+        return xp.concatenate([own, summarys], -1)
 
 
-def unit_strata(sample: Sample, part: int) -> np.ndarray:
-    """The stratum of each unit of one sample, or -1."""
-    rows, strata = sample.parts[part], np.full(sample.units[part], -1)
-    if sample.stratum is not None:
-        strata[sample.unit[rows]] = sample.stratum[rows]
-    return strata
+def unit_strata(sample: Sample, part: int) -> Array:
+    """The stratum of each unit of one sample, or -1; its vacant units come last."""
+    rows, units = sample.parts[part], sample.units[part]
+    if sample.stratum is None:
+        return np.full(units, -1)
+    xp, found = namespace(sample), segment_max(1.0 * sample.stratum[rows], sample.unit[rows], units)
+    return xp.concatenate([found.clip(-1).astype(int), *sample.vacant[part : part + 1]])
+
+
+def _strata(every: Array, group: Array, groups: int) -> Strata:
+    """For one sample, from `unit_strata` and the groups of the units that have rows."""
+    xp, code = namespace(every, group), dense_codes(every)
+    own = segment_max(1.0 * code[: group.size], group, groups).astype(int)
+    sampled, present, size = (
+        segment_sum(xp.ones(c.size), c, every.size)[own] for c in (code, code[: group.size], own)
+    )
+    # A stratum's only unit is left as it is: its distance from the overall mean counts.
+    fixed = (sampled > 1) & (segment_max(1.0 * every[: group.size], group, groups) >= 0)
+    factor = sampled / (sampled - 1).clip(1)
+    spread = factor * size * (present - 1) / (present * (size - 1).clip(1))
+    centre = factor * (1 - present / sampled) * size / present
+    spread, centre = (xp.where(fixed, xp.sqrt(v), 1) for v in (spread, centre))
+    return Strata(dense_codes(own), xp.where(fixed, size, 1), spread, centre)
 
 
 def _random_groups(strata: np.ndarray, part: int) -> np.ndarray:
@@ -86,13 +112,14 @@ def make_design(sample: Sample) -> Design:
     groups, strata = [], []
     for part, (rows, units) in enumerate(zip(sample.parts, sample.units, strict=True)):
         own = unit_strata(sample, part)
-        group = np.arange(units) if units <= _MOST_UNITS else _random_groups(own, part)
+        group = np.arange(units) if units <= _MOST_UNITS else _random_groups(own[:units], part)
         groups.append(group[sample.unit[rows]] + sum(sizes))
+        if sample.stratum is not None:
+            found = _strata(own, group, int(group.max()) + 1)
+            strata.append(found._replace(code=found.code + sum(sizes)))
         sizes.append(int(group.max()) + 1)
-        strata.append(np.full(sizes[-1], -1))
-        strata[-1][group] = np.where(own < 0, -1, 2 * own + part)
     return Design(
         None if sum(sizes) == sample.size else np.concatenate(groups),
         tuple(sizes),
-        None if sample.stratum is None else np.concatenate(strata),
+        Strata(*map(np.concatenate, zip(*strata, strict=True))) if strata else None,
     )

@@ -160,11 +160,10 @@ def linear_margins(
     )
     coarse, weights = coarse_pairs(query)
     noise = linear.draw(None, process, contrast, arms[..., coarse], pairs.take(coarse))[0]
-    noise = linear.Noise(
-        noise.se @ weights, 1 / (1 / noise.freedom @ weights), noise.tails @ weights
-    )
+    noise = jax.tree.map(lambda values: values @ weights, noise)
     low, high = (
-        kappa(linear.limits(contrast, bounds, noise, joint, inward)) for inward in (True, False)
+        kappa(linear.limits(process, contrast, arms, pairs, noise, joint, inward))
+        for inward in (True, False)
     )
     alone = linear.alone(draws, errors, query.alpha, chosen.shape[2]).max(0)[edge.size :]
     return Margins(contrast.report(bounds)[..., None], kappa(bounds), low, high, alone)

@@ -9,6 +9,7 @@ from ..runtime.arrays import Array, in_chunks, matmul, namespace
 from . import balance
 from .balance import Balanced, Columns
 from .design import Design, make_design
+from .unseen import design_effect
 from .weights import Weights, by_unit, effective_size, effective_units
 
 
@@ -41,6 +42,7 @@ class Sizes(NamedTuple):
         units: each arm's effective number of independent units.
         freedom: the degrees of freedom that those leave.
         target_units: the population's effective units; `target_freedom` goes with them.
+        design_effect: of clusters, on the outcome.
     """
 
     grain: Array
@@ -49,6 +51,7 @@ class Sizes(NamedTuple):
     freedom: Array
     target_units: Array
     target_freedom: Array
+    design_effect: Array
 
 
 def describe_errors(
@@ -104,6 +107,7 @@ def describe_errors(
         units * (1 - spent) * design.kept_freedom(0),
         target_units,
         target_units * design.kept_freedom(len(sample.units) - 1) - 1,
+        design_effect(sample, typical),
     )
 
 

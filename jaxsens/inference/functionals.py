@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, namespace
 from .points import Spots
 from .process import Process
+from .unseen import rare_reach
 
 # An outermost stretch with this little of an arm, and this much of the target, hides a tail.
 _SPARSE_END, _CROWDED_END = 0.02, 0.1
@@ -18,21 +19,32 @@ class Functional(NamedTuple):
 
     Attributes:
         span: the least and greatest values that it can have.
-        jump: how far one person can move it, where a sample can easily lack such a person.
         unknown: [arm, lower or upper], how far tails beyond the outcomes seen could move it.
+        share: whether it is a share of people, up to its scale.
+        reach: if not, [down or up, arm], how far off a person whom the sample lacks could be.
+        grain: [arm], that person's weight.
     """
 
-    offset: float
+    offset: Array
     spots: Spots
-    weight: np.ndarray
-    span: tuple[float, float]
-    jump: float = 0.0
-    unknown: np.ndarray = np.zeros((2, 2))
+    weight: Array
+    span: Array
+    unknown: Array
+    share: Array
+    reach: Array
+    grain: Array
 
     @property
     def unit(self) -> float:
         """Errors are kept in this unit, since their float32 squares could overflow."""
         return float(np.abs(self.weight).sum()) or 1.0
+
+    def value(self, by_side: Array) -> Array:
+        """Each arm's bounds from Σ weight · F. What differs from an end by rounding is that end."""
+        xp, found = namespace(by_side), self.by_bound(self.offset + by_side)
+        for end in self.span:
+            found = xp.where(abs(found - end) < 1e-12 * self.unit, end, found)
+        return found
 
     def by_bound(self, by_side: Array) -> Array:
         return by_side[:, ::-1] if self.weight.sum() < 0 else by_side
@@ -57,6 +69,23 @@ def _unseen_tails(process: Process) -> np.ndarray:
     return np.where((seen < _SPARSE_END) & (share > _CROWDED_END), share, 0)
 
 
+def _shape_of_outcome(process: Process, support: Array) -> tuple[Array, Array, Array]:
+    """A mean's `span`, `share` and `reach`."""
+    xp, sample, edges = namespace(process.table), process.sample, process.grid.edges
+    y, weight = sample.outcome, sample.weight * sample.arms.any(0)
+    if process.below is not None:
+        y, ends = xp.where(sample.event, y, xp.inf).clip(max=edges[-1]), (support[0], edges[-1])
+        ends = xp.stack(ends)
+        return ends, xp.asarray(False), rare_reach(sample, y, process.arm_weights, ends)
+    ends = xp.stack([xp.where(weight > 0, y, xp.inf).min(), xp.where(weight > 0, y, -xp.inf).max()])
+    ends = xp.where(ends[0] < ends[1], ends, edges[np.array([0, -1])])
+    at_end = y == ends[:, None]
+    binary = (at_end.any(0) | (weight == 0)).all()
+    # An extreme that most people share, such as a count's 0, is where the outcome stops.
+    stops = binary | (2 * (at_end * weight).sum(1) > weight.sum())
+    return xp.where(stops, ends, support), binary, rare_reach(sample, y, process.arm_weights, ends)
+
+
 def mean(process: Process) -> Functional:
     """The top outcome less the integral of the CDF; for censored times, up to the horizon."""
     grid = process.grid
@@ -65,11 +94,9 @@ def mean(process: Process) -> Functional:
     spots = Spots(used, grid.edges[used], grid.edges[used + 1], grid.blend[used])
     tails = _unseen_tails(process)
     unknown = np.where(tails > 0, tails * np.abs(support - grid.edges[[0, -1]]), 0)
-    span = support[0], support[1] if process.below is None else grid.edges[-1]
-    jump = width.sum() * (used.size == 1)
-    if jump and process.below is None:  # The outcome is binary.
-        span = grid.edges[0], grid.edges[-1]
-    return Functional(grid.edges[-1], spots, -width[used], span, jump, unknown)
+    span, share, reach = _shape_of_outcome(process, support)
+    grain = process.sizes.grain * process.sizes.design_effect
+    return Functional(grid.edges[-1], spots, -width[used], span, unknown, share, reach, grain)
 
 
 def spots_at(process: Process, values: np.ndarray) -> Spots:
@@ -89,4 +116,6 @@ def spots_at(process: Process, values: np.ndarray) -> Spots:
 def probability(process: Process, at: float, above: bool = False) -> Functional:
     """P(Y ≤ at), or P(Y > at)."""
     spots = spots_at(process, np.array([float(at)]))
-    return Functional(float(above), spots, np.array([-1.0 if above else 1.0]), (0, 1), 1.0)
+    weight, none = np.array([-1.0 if above else 1.0]), np.zeros((2, 2))
+    grain = process.unseen_weight(spots.high)[:, 0]
+    return Functional(float(above), spots, weight, np.arange(2.0), none, np.True_, none, grain)

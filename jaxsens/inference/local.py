@@ -8,8 +8,9 @@ from jaxsens_kernels.envelopes import tilt_limits
 
 from ..runtime.arrays import Array, namespace
 from . import evaluate
-from .curves import Estimate, Pairs, first_reaching
-from .points import Points, at_thresholds
+from .curves import Estimate, Pairs
+from .inversion import ARMS, quantile, resolved
+from .points import Points, Spots
 from .process import Process
 
 HELD_VALUES = 1 << 24  # The most errors of groups, or draws, held at once.
@@ -38,10 +39,15 @@ class Shape(NamedTuple):
 def local_shape(process: Process, fitted: Estimate) -> Shape:
     xp, grid, step = namespace(process.table), process.grid, window(process, fitted.taus)
     last = grid.thresholds.size - 1
-    above, below = (
-        xp.minimum(first_reaching(fitted.ordered, fitted.taus + s), last) for s in (step, -step)
+    (above, high), (below, low) = (
+        quantile(grid, ARMS, fitted.ordered, fitted.taus + s) for s in (step, -step)
     )
-    sparsity = (grid.thresholds[above] - grid.thresholds[below]) / (2 * step)
+    high, low = (xp.minimum(v, grid.thresholds[-1]) for v in (high, low))
+    above, below, sparsity = (
+        xp.minimum(above, last),
+        xp.minimum(below, last),
+        (high - low) / (2 * step),
+    )
     if process.below is not None:
         # Past the end of follow-up a curve's slope is not known.
         sparsity = xp.where(fitted.ordered[..., -1:] < fitted.taus + step, 0, sparsity)
@@ -52,26 +58,41 @@ def local_shape(process: Process, fitted: Estimate) -> Shape:
     return Shape(sparsity, xp.where(near, atom, 0).max(-1, initial=0))
 
 
-def row_step(process: Process, level: Array, pairs: Pairs) -> Array:
-    """How far one typical row moves an envelope that stands at `level` [arm, side, P, ...]."""
+def envelope_slope(process: Process, level: Array, pairs: Pairs) -> Array:
+    """The slope in p of an envelope that stands at `level` [arm, side, P, ...]."""
     xp, sizes, (gamma, lam) = namespace(process.table), process.sizes, (v[:, None] for v in pairs)
     height = xp.where(xp.arange(2)[:, None, None] == 0, level, 1 - level)
     low, high = tilt_limits(sizes.propensity[:, None, None, None], gamma)
     steep = height > 1 / (lam + 1)
     inner = xp.where(steep, 1 - (1 - height) / lam, height * lam)
-    slope = xp.where(steep, lam, 1 / lam) * xp.where(inner > low * gamma / (gamma + 1), high, low)
-    return sizes.grain[:, None, None, None] * slope
+    return xp.where(steep, lam, 1 / lam) * xp.where(inner > low * gamma / (gamma + 1), high, low)
 
 
-def points_at(process: Process, pairs: Pairs, place: Array) -> Points:
-    """The points at thresholds `place` [arm, side, P, ...]."""
+def row_step(process: Process, level: Array, pairs: Pairs) -> Array:
+    """How far one typical row moves it."""
+    return process.sizes.grain[:, None, None, None] * envelope_slope(process, level, pairs)
+
+
+def points_near(process: Process, fitted: Estimate, steps: Array) -> Points:
+    """The points [arm, side, P, T, step] that are so many thresholds from each quantile bound.
+
+    Where the quantile lies between thresholds, only their nuisances are: they are at its value.
+    """
+    xp, grid = namespace(fitted.ordered), process.grid
+    place = (fitted.crossing[..., None] + steps).clip(0, grid.thresholds.size - 1)
+    value = grid.thresholds[place]
+    if grid.between is not None:
+        own = quantile(grid, ARMS, fitted.ordered, fitted.taus)[1][..., None]
+        value = xp.where(resolved(grid, ARMS, fitted.crossing)[..., None], own, value)
     arm, side, pair = np.indices(place.shape).reshape(place.ndim, -1)[:3]
-    return Points(arm, side, *pairs.take(pair), at_thresholds(process, place.ravel()))
+    spots = Spots(place.ravel(), value.ravel(), value.ravel())
+    return Points(arm, side, *fitted.pairs.take(pair), spots)
 
 
-def errors_at(process: Process, pairs: Pairs, place: Array) -> Array:
-    """The groups' errors there, [arm, side, P, ..., groups]."""
-    return evaluate.influence(process, points_at(process, pairs, place)).reshape(*place.shape, -1)
+def errors_near(process: Process, fitted: Estimate, steps: Array) -> Array:
+    """The groups' errors there, [arm, side, P, T, step, groups]."""
+    errors = evaluate.influence(process, points_near(process, fitted, steps))
+    return errors.reshape(*fitted.crossing.shape, steps.size, -1)
 
 
 def pairs_at_once(process: Process, points: int, draws: int = 0) -> int:
@@ -94,3 +115,9 @@ def per(values: Array, se: Array) -> Array:
     """`values / se`, or 0 where nothing varies."""
     xp = namespace(values, se)
     return values * xp.where(se > 1e-9, 1 / se, 0)
+
+
+def skewness(errors: Array, se: Array) -> Array:
+    """The third moment of the groups' errors, in units of `se`."""
+    scaled = per(errors, se[..., None].astype(np.float32))
+    return dot(scaled**2, scaled)

@@ -34,11 +34,16 @@ def reach(process: Process, taus: Array, pairs: Pairs, critical: Array = 3.0) ->
 
 
 def may_meet(first: Array, second: Array, taus: Array, slack: Array) -> np.ndarray:
-    """Whether a curve between two others [..., P, Y] can come within `slack` [P, T] of a τ."""
+    """Whether a curve between two others [..., P, Y] can come within `slack` [P, T] of a τ.
+
+    A quantile between thresholds is read from the two on either side, so those count too.
+    """
     low, high = (pick(first, second)[..., None] for pick in (np.minimum, np.maximum))
-    return np.asarray(
-        ((low <= (taus + slack)[:, None]) & (high >= (taus - slack)[:, None])).any(-1)
-    )
+    under, over = low <= (taus + slack)[:, None], high >= (taus - slack)[:, None]
+    for _ in range(2):
+        under[..., 1:, :] |= under[..., :-1, :]
+        over[..., :-1, :] |= over[..., 1:, :]
+    return np.asarray((under & over).any(-1))
 
 
 def _evaluate(process: Process, pairs: Pairs, todo: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..runtime.arrays import Array, namespace
 from . import balance
 from .balance import Balanced, Basis, Columns
 from .errors import describe_errors
+from .unseen import chance_followed
 from .weights import (
     ESTIMATORS,
     Weighting,
@@ -69,6 +70,16 @@ class Process:
     @property
     def rows(self) -> Table:
         return Table(*self.table)
+
+    @property
+    def arm_weights(self) -> Array:
+        """[arm, n], as the estimate uses them."""
+        return self.rows.weight * self.sample.arms
+
+    def unseen_weight(self, times: Array) -> Array:
+        """[arm, time]: of a person with an event by then, whom the sample lacks by chance."""
+        followed = chance_followed(self.sample, self.arm_weights, self.grid.thresholds, times)
+        return self.sizes.grain[:, None] * self.sizes.design_effect / followed
 
     @property
     def plain(self) -> bool:

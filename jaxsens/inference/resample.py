@@ -73,7 +73,7 @@ def _bootstrap_factors(key: Key, sample: Sample, part: int) -> Array:
         draws = units.size - (stratum >= 0)
         factors[units] = np.bincount(rng.integers(units.size, size=draws), minlength=units.size)
         factors[units] *= units.size / draws
-    return factors
+    return factors[: sample.units[part]]
 
 
 def _subsample_rows(key: Key, sample: Sample, part: int, size: int) -> tuple[Array, Array]:

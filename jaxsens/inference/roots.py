@@ -241,7 +241,9 @@ class LinearProbe:
         bounds = linear.bounds(process, contrast, arms, pairs)
         if self.critical is not None:
             noise = linear.draw(None, process, contrast, arms, pairs)[0]
-            bounds = linear.limits(contrast, bounds, noise, self.critical[_SEARCH[rays]])
+            bounds = linear.limits(
+                process, contrast, arms, pairs, noise, self.critical[_SEARCH[rays]]
+            )
         return np.asarray(margin(bounds, contrast.internal(self.null)))
 
     def keep(self, rays: np.ndarray, broken: bool) -> None:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.arrays import Array, in_chunks, namespace
-from . import evaluate
+from . import evaluate, inversion
 from .critical import (
     arm_freedom,
     critical_values,
@@ -30,13 +30,13 @@ from .curves import (
     Interval,
     around,
     ends,
-    first_reaching,
     from_gaps,
     hull,
     least_difference,
 )
 from .draws import Draws
-from .local import dot, errors_at, local_shape, norm, pairs_at_once, per, points_at, row_step
+from .inversion import ARMS
+from .local import dot, errors_near, local_shape, norm, pairs_at_once, per, points_near, row_step
 from .process import Process
 
 _FLOOR_ROWS = 2.0
@@ -44,6 +44,7 @@ _SMALL_ATOM = 0.25  # In standard errors; smaller ties count as continuous.
 _WITHIN_REACH = 3.5  # In standard errors; a threshold further from τ cannot mislead.
 # A length in the plane is about this much above the normal value that is as rare.
 _ROUGH_EXCESS = 0.4
+_BRACKETS = np.array([-1, 0])
 _ANGLES = np.linspace(0, np.pi / 2, 33)
 
 
@@ -102,14 +103,11 @@ def _partner(values: Array) -> Array:
     return values[::-1, ::-1]
 
 
-def _brackets(fitted: Estimate) -> Array:
-    """The thresholds on either side of each crossing, [arm, side, P, T, 2]."""
-    return (fitted.crossing[..., None] + np.array([-1, 0])).clip(0, fitted.curves.shape[-1] - 1)
-
-
-def _at_brackets(curves: Array, place: Array) -> Array:
+def _at_brackets(fitted: Estimate) -> Array:
+    """The sorted curves on either side of each crossing, [arm, side, P, T, 2]."""
+    place = (fitted.crossing[..., None] + _BRACKETS).clip(0, fitted.curves.shape[-1] - 1)
     flat = place.reshape(*place.shape[:3], -1)
-    return namespace(curves).take_along_axis(curves, flat, -1).reshape(place.shape)
+    return namespace(place).take_along_axis(fitted.ordered, flat, -1).reshape(place.shape)
 
 
 def _noise(process: Process, errors: Array) -> Noise:
@@ -126,8 +124,7 @@ def measure(process: Process, fitted: Estimate) -> Noise:
     """Step 1."""
 
     def some(pairs: slice) -> Noise:
-        part = fitted.take(pairs)
-        return _noise(process, errors_at(process, part.pairs, _brackets(part)))
+        return _noise(process, errors_near(process, fitted.take(pairs), _BRACKETS))
 
     return in_chunks(some, fitted.pairs.gamma.size, pairs_at_once(process, 8 * fitted.taus.size), 2)
 
@@ -149,8 +146,9 @@ def make_scales(process: Process, fitted: Estimate, noise: Noise) -> Scales:
     shift = xp.sqrt(variance) * own / (own + _partner(own)) / sparsity
     study = (sparsity * source) ** 2
     by_arm = xp.stack([xp.stack([study[0, 0], study[0, 1]]), xp.stack([study[1, 1], study[1, 0]])])
-    distance = xp.abs(_at_brackets(fitted.ordered, _brackets(fitted)) - fitted.taus[:, None])
-    in_reach = distance <= _WITHIN_REACH * se[..., None]
+    between = xp.asarray(inversion.resolved(process.grid, ARMS, fitted.crossing))[..., None]
+    distance = xp.abs(_at_brackets(fitted) - fitted.taus[:, None])
+    in_reach = between | (distance <= _WITHIN_REACH * se[..., None])
     fourth = noise.fourth * ((sparsity * noise.source_se) ** 2 / variance) ** 2
     freedom = xp.minimum(
         pooled_freedom(process.sizes, by_arm, ends(variance)[1]), tail_freedom(sum(ends(fourth)))
@@ -181,11 +179,12 @@ def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple
     """Steps 1 to 3. `reduce(statistics, pairs)` keeps part of some pairs, [P, ..., draws]."""
     xp = namespace(process.table)
     if draws.refits is not None:
-        scales, place = make_scales(process, fitted, measure(process, fitted)), _brackets(fitted)
-        points, centre = points_at(process, fitted.pairs, place), _at_brackets(fitted.curves, place)
+        scales = make_scales(process, fitted, measure(process, fitted))
+        points = points_near(process, fitted, _BRACKETS)
+        centre = evaluate.sums(process, points)
 
         def deviation(drawn: Process, scale: float) -> Array:
-            change = scale * (evaluate.sums(drawn, points).reshape(place.shape) - centre)
+            change = scale * (evaluate.sums(drawn, points) - centre).reshape(scales.in_reach.shape)
             # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
             both = xp.stack([change, -change], -1)
             return reduce(statistics(both, scales), slice(None)).max(-1)
@@ -194,7 +193,7 @@ def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple
 
     def some(pairs: slice) -> tuple[Noise, Array]:
         part = fitted.take(pairs)
-        errors = errors_at(process, part.pairs, _brackets(part))
+        errors = errors_near(process, part, _BRACKETS)
         noise = _noise(process, errors)
         kept = reduce(statistics(draws.multiply(errors), make_scales(process, part, noise)), pairs)
         return noise, kept[None, None]
@@ -202,24 +201,6 @@ def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple
     most = pairs_at_once(process, 8 * fitted.taus.size, draws.count)
     noise, kept = in_chunks(some, fitted.pairs.gamma.size, most, 2)
     return make_scales(process, fitted, noise), kept[0, 0]
-
-
-def _invert(process: Process, ordered: Array, level: Array, se: Array, upward: bool) -> Array:
-    """The least or greatest quantile at `level` [..., K] that a sorted curve allows.
-
-    It rounds outward to a threshold, unless the curve rises there by less than `se`.
-    """
-    xp, grid = namespace(ordered), process.grid
-    place, last = first_reaching(ordered, level), ordered.shape[-1] - 1
-    rounded = (grid.ceiling if upward else grid.floor)[place + 1]
-    # Below the first threshold a curve is 0, and even that is within reach of this level.
-    rounded = xp.where(level <= 0, grid.ceiling[0] if upward else grid.floor[0], rounded)
-    if se is None:
-        return rounded
-    before, at = (xp.take_along_axis(ordered, (place - k).clip(0, last), -1) for k in (1, 0))
-    low, high = grid.floor[place + 1], grid.ceiling[place + 1]
-    gentle = (at > before) & (at - before <= se) & (before > 0) & (at < 1 - se)
-    return xp.where(gentle, low + (level - before) / (at - before) * (high - low), rounded)
 
 
 def effect_limits(
@@ -238,16 +219,14 @@ def effect_limits(
     def gaps(low_move: Array, high_move: Array, interpolate: bool) -> Array:
         """With the two curves moved by [end, P, T, K] levels, the most extreme gap over K."""
         found = []
-        for curve, move, se, upward in (
-            (low, -low_move, low_se, inward),
-            (high, high_move, high_se, not inward),
+        for arm, curve, move, se, upward in (
+            (ARMS[::-1, 0], low, -low_move, low_se, inward),
+            (ARMS[:, 0], high, high_move, high_se, not inward),
         ):
             level = (taus[:, None] + sign * move).reshape(*move.shape[:2], -1)
-            found.append(
-                _invert(process, curve, level, se if interpolate else None, upward).reshape(
-                    move.shape
-                )
-            )
+            gentle = se if interpolate else None
+            limit = inversion.limit(process.grid, arm, curve, level, gentle, upward)
+            found.append(limit.reshape(move.shape))
         return sign * least_difference(sign * found[0], sign * found[1]).min(-1)
 
     # Draws are all zero where no row varies; the floor must still count.
@@ -290,6 +269,7 @@ def arm_quantiles(
     critical = xp.maximum(critical_values(largest, alpha, joint), normal_critical(alpha))
     move = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None]) * scales.se
     limits = [
-        _invert(process, fitted.ordered, fitted.taus + s * move, None, s > 0) for s in (-1, 1)
+        inversion.limit(process.grid, ARMS, fitted.ordered, fitted.taus + s * move, None, s > 0)
+        for s in (-1, 1)
     ]
     return around(xp.stack([fitted.quantiles] * 2), xp.stack(limits))

@@ -25,6 +25,8 @@ class Study:
         support: the outcome's declared limits, or ∓∞.
         plan: None when the user supplied the nuisances.
         basis: None unless the weights are balanced.
+        interpolate: whether quantiles may lie between thresholds, as they do unless the user
+            chose those.
         notes: what reading and fitting had to say. Checks add theirs to these.
         networks: trained weights, so that `calibrate` need not train them again.
         kept: what has been worked out once, for all questions.
@@ -37,6 +39,7 @@ class Study:
     weighting: Weighting
     plan: Plan | None = None
     basis: Basis | None = None
+    interpolate: bool = False
     seed: int = 0
     notes: tuple[str, ...] = ()
     networks: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
@@ -67,12 +70,8 @@ class Study:
         if sample.event is not None:
             seen = seen & sample.event & (sample.outcome <= self.horizon)
         parts = sample.outcome[seen], sample.weight[seen], sample.arms[:, seen]
-        grid = make_grid(
-            self.thresholds,
-            *parts,
-            self.support,
-            sample.count is not None and sample.count[seen] > 1,
-        )
+        people = 1.0 if sample.count is None else sample.count[seen]
+        grid = make_grid(self.thresholds, *parts, self.support, people, self.interpolate)
         # Atoms are shares of everyone, and not of those whose event was seen.
         return grid._replace(atom=grid.atom * parts[1].sum() / (sample.weight @ sample.arms.any(0)))
 

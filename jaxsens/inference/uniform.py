@@ -9,8 +9,9 @@ from ..runtime import random
 from ..runtime.arrays import Array, namespace
 from .cdf_band import outer_band, over_spots
 from .critical import arm_freedom, critical_values, student
-from .curves import Estimate, Interval, Query, around, effect_range, estimate, first_reaching, hull
+from .curves import Estimate, Interval, Query, around, effect_range, estimate, hull
 from .draws import Draws
+from .inversion import first_reaching
 from .points import at_thresholds
 from .process import Process
 

@@ -8,7 +8,7 @@ from ..runtime.arrays import Array, in_chunks, namespace
 from .critical import arm_freedom, critical_values, normal_critical, student
 from .curves import Estimate, Interval, around, ends, hull, widen
 from .draws import Draws
-from .local import errors_at, local_shape, norm, pairs_at_once, per
+from .local import errors_near, local_shape, norm, pairs_at_once, per
 from .process import Process
 
 
@@ -22,7 +22,7 @@ def _over_gaps(draws: Draws, process: Process, fitted: Estimate, reduce: Any) ->
 
     def some(index: slice) -> Any:
         part = fitted.take(index)
-        errors = errors_at(process, part.pairs, part.crossing.clip(0, cuts.size - 1))
+        errors = errors_near(process, part, np.zeros(1, int))[..., 0, :]
         low, high = ends(
             errors * (local_shape(process, part).sparsity / unit)[..., None].astype(np.float32)
         )

@@ -75,8 +75,8 @@ class Nuisances(NamedTuple):
 
 def make_task(key: Key, sample: Sample, plan: Plan) -> Task:
     """Both samples, split into folds."""
-    # With no covariates nothing can overfit, and folds would only blur Kaplan and Meier's curves.
-    bare = sample.event is not None and not sample.x.any() and not sample.cell.any()
+    # With no covariates nothing can overfit, and folds would only blur each arm's own CDF.
+    bare = namespace(sample) is np and not sample.x.any() and not sample.cell.any()
     folds = 1 if bare else plan.folds
     xp, (fold, holdout) = namespace(sample), assign_folds(key, sample, folds)
     people = xp.ones_like(sample.weight) * sample.people
@@ -114,8 +114,12 @@ def fit_outcome(
     xp, outcome = namespace(task.weight), _outcome(sample, thresholds, task.weight)
     if outcome.cuts.size == 2:
         # A binary outcome is a classification problem, whatever the learner.
-        lows = [plan.cdf.probability(key, task.among(a), outcome.rank == 0) for a in sample.arms]
-        cdf = xp.stack(lows)[:, None].repeat(2, 1)
+        first = outcome.rank == 0
+        lows = [plan.cdf.probability(key, task.among(a), first) for a in sample.arms]
+        low, high = ((sample.arms & (task.weight > 0) & (first == k)).any(1) for k in (True, False))
+        # In an arm with no events a model shows only its prior.
+        lows = xp.where((low & high)[:, None], xp.stack(lows), low[:, None])
+        cdf = lows[:, None].repeat(2, 1)
     else:
         cdf = plan.cdf.cdf(key, task, outcome)
     # A threshold with no outcome above it has probability 1.

@@ -83,6 +83,13 @@ def segment_max(values: Array, index: Array, count: int) -> Array:
     return greatest
 
 
+def dense_codes(values: Array) -> Array:
+    """Each value's place among the distinct ones."""
+    xp, ordered = namespace(values), namespace(values).sort(values)
+    places = xp.cumsum(xp.concatenate([xp.zeros(1, bool), ordered[1:] != ordered[:-1]]))
+    return places[xp.searchsorted(ordered, values)]
+
+
 def cummax(values: Array, axis: int = -1) -> Array:
     if traced(values):
         return jax.lax.cummax(values, range(values.ndim)[axis])

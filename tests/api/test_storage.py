@@ -65,7 +65,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         with pytest.raises(jaxsens.InputError, match="damaged"):
             jaxsens.load(path)
     arrays = dict(np.load(FIXTURES / "fit-v1.npz"))
-    manifest = json.loads(arrays["manifest"].tobytes()) | {"version": 3}
+    manifest = json.loads(arrays["manifest"].tobytes()) | {"version": 4}
     np.savez(path, **arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)})
     with pytest.raises(jaxsens.InputError, match="newer jaxsens.*Upgrade"):
         jaxsens.load(path)

@@ -9,7 +9,19 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 import jaxsens
-from helpers import N0, N1, PAIRS, fit, tables, true_cdf, true_nuisances, usual_fit
+from helpers import (
+    N0,
+    N1,
+    PAIRS,
+    analyse,
+    fit,
+    table,
+    tables,
+    true_cdf,
+    true_nuisances,
+    usual_fit,
+    width,
+)
 from jaxsens.inference.resample import Scheme, resample, subsampling
 from jaxsens.nuisance.folds import assign_folds
 
@@ -123,3 +135,24 @@ def test_a_users_estimator_refits_on_the_host(cells):
     )
     assert_allclose(theirs.to_frame().lower, ours.to_frame().lower, atol=1e-5)
     assert_allclose(excess(theirs), excess(ours), rtol=0.5)
+
+
+@pytest.mark.parametrize("how", ["weight", "gap", "rows", "bootstrap"])
+def test_a_domain_keeps_the_units_of_its_design(how, tmp_path):
+    """Against the textbook variance of a domain's mean, in which other units have totals of 0."""
+    rng, unit = np.random.default_rng(0), np.arange(3000) // (1 if how == "rows" else 25)
+    stratum = np.arange(3000) // 150
+    inside = (np.arange(3000) % 150 < 50) & (rng.random(3000) < 0.8)
+    x = 0.5 * rng.normal(size=3000) + np.linspace(-2, 2, 20)[stratum]
+    target = table(x[:, None], unit=unit, stratum=stratum, w=1.0 * inside)
+    if how == "gap":
+        target = target.assign(x0=target.x0.where(inside), w=1)
+    z, a = 2 * rng.normal(size=(2000, 1)), np.arange(2000) % 2
+    design = {"target_weights": "w", "target_strata": "stratum", "missing": "drop"}
+    design |= {} if how == "rows" else {"target_cluster": "unit"}
+    source = table(z, a=a, y=a * z[:, 0] + 0.01 * rng.normal(size=2000))
+    analyse(source, target, propensity=0.5, **design).save(tmp_path / "fit")
+    asked = {"method": "bootstrap"} if how == "bootstrap" else {}
+    totals = np.bincount(unit, inside * (x - x[inside].mean())).reshape(20, -1) / inside.sum()
+    expected = 2 * 1.96 * np.sqrt(totals.shape[1] * totals.var(1, ddof=1).sum())
+    assert 0.97 < width(jaxsens.load(tmp_path / "fit").ate(**asked)) / expected < 1.25
