@@ -216,7 +216,7 @@ def test_the_design_variance_is_the_textbooks(lonely):
         control = linear.Contrast(functionals.mean(process), signs=(1, 0))
         means = linear.values_at(process, control.what, ORIGIN)
         noise = linear.draw(None, process, control, means, ORIGIN)[0]
-    se, freedom = noise.se[0, 0], linear.mean_freedom(process, contrast, noise)[0, 0]
+    se, freedom = noise.se[0, 0], linear.mean_freedom(process, control, noise)[0, 0]
     assert se == pytest.approx(np.linalg.norm(totals[0] - totals[1]), rel=0.02)
     # The textbook's degrees of freedom are units less strata; uneven strata leave fewer.
     assert 10 < freedom <= 31
