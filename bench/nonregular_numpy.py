@@ -7,7 +7,7 @@ code usually would; `kappa_by_bisection` borrows our search too.
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxsens.simulate import designs
+from jaxsens.simulate.paper import designs
 
 CELLS = 6
 

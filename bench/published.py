@@ -16,8 +16,9 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.model_selection import StratifiedKFold
 
 import jaxsens
-from jaxsens.inference import functionals, linear
-from jaxsens.inference.curves import ORIGIN
+from jaxsens.engine.limits import contrasts
+from jaxsens.engine.process import functionals
+from jaxsens.engine.process.curves import ORIGIN
 from jaxsens.runtime.threads import computing
 
 PENSION = {
@@ -239,9 +240,9 @@ def survey(folder):
     )
     with computing():
         process = fit._study.process()
-        control = linear.Contrast(functionals.mean(process), signs=(1, 0))
-        means = linear.values_at(process, control.what, ORIGIN)
-        se = linear.draw(None, process, control, means, ORIGIN)[0].se[0, 0]
+        control = contrasts.Contrast(functionals.mean(process), signs=(1, 0))
+        means = contrasts.values_at(process, control.what, ORIGIN)
+        se = contrasts.draw(None, process, control, means, ORIGIN)[0].se[0, 0]
     print(
         f"prevalence {100 * means[0, 0, 0]:.2f}%, SE {100 * se:.3f} points; published 11.2 and 0.54"
     )

@@ -400,7 +400,7 @@ def censored(_):
 def read_csv(argument):
     import pandas as pd
 
-    from jaxsens.data.read import read_table
+    from jaxsens.data.formats.read import read_table
     from jaxsens.data.table import Wanted
 
     (reader, path), names = argument.split(":", 1), ["y", "a", "x0", "x1", "x2", "x3", "group"]
@@ -441,7 +441,8 @@ def sweep(_):
 
     import nonregular_numpy
     from jaxsens import simulate
-    from jaxsens.simulate import devices, oracle, runner
+    from jaxsens.simulate.running import devices, runner
+    from jaxsens.simulate.scoring import oracle
 
     jax.config.update("jax_enable_x64", True)
     plan, size, rng = simulate.experiment("nonregular"), (2000, 3000), np.random.default_rng(0)

@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from . import datasets, kernels, simulate
     from .api.build import fit, from_nuisances, load
     from .api.fit import Fit
-    from .data.read import File
+    from .data.formats.read import File
     from .data.summary import Summary
     from .errors import AnalysisWarning, InputError
-    from .nuisance.linear import Linear
-    from .nuisance.mlp import MLP
+    from .nuisance.learners.linear import Linear
+    from .nuisance.learners.mlp import MLP
     from .results.diagnostics import Diagnostics
     from .results.frontier import Frontier
     from .results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival
@@ -57,7 +57,7 @@ _HOMES = {
     "Arms": "results.tables",
     "Shift": "results.tables",
     "Survival": "results.tables",
-    "File": "data.read",
+    "File": "data.formats.read",
     "AnalysisWarning": "errors",
     "InputError": "errors",
     "Fit": "api.fit",
@@ -67,8 +67,8 @@ _HOMES = {
     "Effects": "results.tables",
     "Envelopes": "results.tables",
     "Quantiles": "results.tables",
-    "Linear": "nuisance.linear",
-    "MLP": "nuisance.mlp",
+    "Linear": "nuisance.learners.linear",
+    "MLP": "nuisance.learners.mlp",
 }
 
 

@@ -5,13 +5,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..data.arrays import Observations, Predictions, check_support, check_thresholds, prepare_arrays
 from ..data.prepare import check_arms
 from ..data.roles import Roles
+from ..data.supplied import (
+    Observations,
+    Predictions,
+    check_support,
+    check_thresholds,
+    prepare_arrays,
+)
+from ..engine.study import Study
+from ..engine.weights.populations import MAX_RATIO, MIN_PROPENSITY, Weighting
 from ..errors import InputError, check_seed
-from ..inference.study import Study
-from ..inference.weights import MAX_RATIO, MIN_PROPENSITY, Weighting
-from ..nuisance.learners import make_plan, uses_cells
+from ..nuisance.plans import make_plan, uses_cells
 from ..runtime.threads import computing
 from . import pipeline, storage
 from .fit import Fit, announce

@@ -12,10 +12,10 @@ from ..checks import narrowing
 from ..checks.calibration import calibrate
 from ..checks.diagnostics import diagnose
 from ..checks.reliability import verdict
+from ..engine.study import Study
 from ..errors import AnalysisWarning
 from ..estimands import cdf, frontier, mean, quantiles, risk, shift, survival
 from ..estimands.question import Question, among, effect_of
-from ..inference.study import Study
 from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
 from ..results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival

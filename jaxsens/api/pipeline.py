@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..data.arrays import Supplied, check_support
-from ..data.outcomes import choose_horizon
+from ..data.columns.outcomes import choose_horizon
 from ..data.prepare import Prepared, check_arms, prepare
 from ..data.roles import Roles
 from ..data.sample import Sample
+from ..data.supplied import Supplied, check_support
 from ..data.thresholds import choose_thresholds
+from ..engine.study import Study
+from ..engine.weights.populations import Weighting, arm_floors, raw_weights
 from ..errors import InputError
-from ..inference.study import Study
-from ..inference.weights import Weighting, arm_floors, raw_weights
 from ..nuisance.censoring import augment, event_spells
-from ..nuisance.crossfit import Chances, Nuisances, cross_fit
-from ..nuisance.learners import uses_cells
+from ..nuisance.crossfit import Nuisances, Probabilities, cross_fit
+from ..nuisance.plans import uses_cells
 from ..runtime import limits
 from .settings import Settings
 
@@ -105,9 +105,9 @@ def run(job: Job) -> Study:
     (sample, labels, notes), settings = job.prepared, job.settings
     plan, weighting = replace(settings.plan, columns=labels.columns), _weighting(sample, settings)
 
-    def place(chances: Chances) -> np.ndarray:
-        _refuse_nan(chances)
-        moved = raw_weights(sample, chances, weighting).arms
+    def place(probabilities: Probabilities) -> np.ndarray:
+        _refuse_nan(probabilities)
+        moved = raw_weights(sample, probabilities, weighting).arms
         return job.thresholds(np.r_[sample.weight * sample.arms, moved])
 
     said = list(notes)
@@ -134,5 +134,7 @@ def supplied_nuisances(sample: Sample, thresholds: np.ndarray, given: Supplied) 
         before = np.pad(alive[:-1], ((1, 0), (0, 0)), constant_values=1)
         hazard = (1 - alive / np.maximum(before, 1e-12)).clip(0, 1)
         censored = augment(event_spells(sample, thresholds), hazard, given.followed)
-    chances = Chances(np.stack([1 - given.propensity, given.propensity]), given.density_ratio)
-    return Nuisances(thresholds, given.cdf, chances, censored)
+    probabilities = Probabilities(
+        np.stack([1 - given.propensity, given.propensity]), given.density_ratio
+    )
+    return Nuisances(thresholds, given.cdf, probabilities, censored)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.arrays import check_thresholds
+from ..data.supplied import check_thresholds
+from ..engine.weights.populations import MAX_RATIO, MIN_PROPENSITY, POPULATIONS
 from ..errors import InputError, check_choice, check_count, check_number, check_seed
-from ..inference.weights import MAX_RATIO, MIN_PROPENSITY, POPULATIONS
 from ..nuisance.crossfit import Plan
-from ..nuisance.learners import make_plan
+from ..nuisance.plans import make_plan
 from ..runtime import limits
 
 

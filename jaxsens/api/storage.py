@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..data.encode import Column
-from ..data.labels import Labels, Reading
+from ..data.labels import Column, Labels, Reading
 from ..data.sample import Sample
+from ..engine.study import Study
+from ..engine.weights.balance import Basis
+from ..engine.weights.populations import Weighting
 from ..errors import InputError
-from ..inference.balance import Basis
-from ..inference.study import Study
-from ..inference.weights import Weighting
 from ..nuisance.censoring import Censored
-from ..nuisance.crossfit import Chances, Nuisances, Plan
-from ..nuisance.learners import NUISANCES, describe, restore
+from ..nuisance.crossfit import Nuisances, Plan, Probabilities
+from ..nuisance.plans import NUISANCES, describe, restore
 from ..runtime.files import replacing
 
 FORMAT, VERSION = "jaxsens-fit", 3
@@ -44,7 +43,7 @@ def write(study: Study, path: str | os.PathLike[str]) -> None:
     arrays: Arrays = {f"sample.{name}": getattr(sample, name) for name in _ROWS}
     arrays |= {f"vacant.{part}": strata for part, strata in enumerate(sample.vacant)}
     for group, part in (
-        ("chances", nuisances.chances),
+        ("chances", nuisances.probabilities),
         ("censored", nuisances.censored),
         ("basis", study.basis),
     ):
@@ -97,7 +96,7 @@ def _from_version_1(manifest: dict[str, Any], old: Arrays) -> tuple[dict[str, An
 def _check_shapes(study: Study) -> None:
     sample, nuisances = study.sample, study.nuisances
     size, count = sample.size * (study.plan.repeats if study.plan else 1), study.thresholds.size
-    by_row = [*nuisances.chances, *(nuisances.censored or ())]
+    by_row = [*nuisances.probabilities, *(nuisances.censored or ())]
     fine = (
         all(len(v) == sample.size for name in _ROWS if (v := getattr(sample, name)) is not None)
         and nuisances.cdf.shape == (2, count, size)
@@ -148,7 +147,7 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
             vacant=tuple(strata for _, strata in sorted(group("vacant").items())),
         ),
         nuisances=Nuisances(
-            arrays["thresholds"], arrays["cdf"], Chances(**group("chances")), censored
+            arrays["thresholds"], arrays["cdf"], Probabilities(**group("chances")), censored
         ),
         support=arrays["support"],
         labels=labels,

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.covariates import find_covariate
+from ..data.columns.decode import find_covariate
+from ..engine.study import Study
 from ..errors import InputError, check_share
-from ..inference.study import Study
-from ..nuisance.crossfit import Plan, fit_chances, fit_outcome, make_task, split_keys
-from ..nuisance.learners import uses_cells
+from ..nuisance.crossfit import Plan, fit_outcome, fit_probabilities, make_task, split_keys
+from ..nuisance.plans import uses_cells
 from ..results.tables import Calibration
 from ..runtime.progress import track
 from .reliability import verdict
@@ -115,7 +115,7 @@ def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> _Answers:
     grown = sample.take(
         every, weight=np.pad(sample.weight, (0, rows.size)), departure=None, **shared
     )
-    e, ratio, _ = fit_chances(keys[2:], plan, task, replace(grown, observed=None))
+    e, ratio, _ = fit_probabilities(keys[2:], plan, task, replace(grown, observed=None))
     cdf = None
     if sample.transported:
         cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0]
@@ -170,7 +170,7 @@ def _shift(found: _Answers, weight: np.ndarray) -> np.ndarray:
 def _summary_ratio(study: Study, x: np.ndarray) -> np.ndarray:
     """A summary's tilt at new rows. Its log is linear in the covariates and their squares."""
     sample = study.sample
-    ratio = study.nuisances.chances.density_ratio[:: study.repeated.size // sample.size]
+    ratio = study.nuisances.probabilities.density_ratio[:: study.repeated.size // sample.size]
 
     def features(x: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(x)), x, x.astype(float) ** 2])

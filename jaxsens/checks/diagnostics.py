@@ -6,9 +6,9 @@ import pandas as pd
 from jaxsens_kernels.envelopes import tilt_limits
 
 from ..data.labels import Reading
-from ..inference.curves import Query, estimate
-from ..inference.study import Study
-from ..inference.weights import effective_size
+from ..engine.process.curves import Query, estimate
+from ..engine.study import Study
+from ..engine.weights.populations import effective_size
 from ..results.diagnostics import Diagnostics
 from .narrowing import left_out
 from .overlap import balance, clipped_shares, clipping_cost, final_weights, outside_range
@@ -138,7 +138,7 @@ def _overlap_metrics(study: Study, table: pd.DataFrame) -> dict[str, float]:
     sample, weights, ratio = (
         study.repeated,
         study.raw_weights,
-        study.nuisances.chances.density_ratio,
+        study.nuisances.probabilities.density_ratio,
     )
     n, metrics = sample.n_source, {}
     if sample.transported:
@@ -176,9 +176,9 @@ def _outcome_metrics(study: Study) -> dict[str, float]:
 
 def diagnose(study: Study, query: Query) -> Diagnostics:
     """All diagnostics."""
-    sample, chances = study.repeated, study.nuisances.chances
+    sample, probabilities = study.repeated, study.nuisances.probabilities
     e, weight, treated = (
-        chances.propensity[1],
+        probabilities.propensity[1],
         sample.weight * sample.in_source,
         sample.treatment == 1,
     )
@@ -211,7 +211,7 @@ def diagnose(study: Study, query: Query) -> Diagnostics:
     ).dropna()
     tables = {
         "balance": table,
-        "overlap": _histograms(study, e, chances.density_ratio),
+        "overlap": _histograms(study, e, probabilities.density_ratio),
         "cdf_calibration": calibration,
         "regularity": regularity,
         "columns": pd.DataFrame(study.labels.readings, columns=Reading._fields),

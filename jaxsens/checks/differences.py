@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..data.encode import Column
-from ..inference.study import Study
+from ..data.labels import Column
+from ..engine.study import Study
 
 _DIFFERENT = 0.2  # In standard deviations.
 _SHARE, _FEW_VALUES, _MOST = 0.01, 8, 8

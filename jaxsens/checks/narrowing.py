@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..data.prepare import check_arms
 from ..data.subgroups import members
+from ..engine.study import Study
+from ..engine.weights.populations import effective_size, population_weight
 from ..errors import InputError
-from ..inference.study import Study
-from ..inference.weights import effective_size, population_weight
 from . import overlap
 from .reliability import verdict
 
@@ -47,9 +47,9 @@ def subgroup(study: Study, conditions: Any) -> Study:
 
 def left_out(study: Study, rows: np.ndarray | None = None) -> pd.DataFrame:
     """Each encoded column's mean among those kept and those left out, largest difference first."""
-    sample, chances = study.sample, study.nuisances.chances
-    first = chances._replace(
-        density_ratio=chances.density_ratio[:: study.repeated.size // sample.size]
+    sample, probabilities = study.sample, study.nuisances.probabilities
+    first = probabilities._replace(
+        density_ratio=probabilities.density_ratio[:: study.repeated.size // sample.size]
     )
     weight = (
         population_weight(sample, first, study.weighting.focus)

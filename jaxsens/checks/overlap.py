@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ..inference.empty_regions import Region, empty_regions
-from ..inference.study import Study
-from ..inference.weights import LEAST_RESPONSE, Weights, effective_size, most_odds
+from ..engine.reliability.empty_regions import Region, empty_regions
+from ..engine.study import Study
+from ..engine.weights.populations import LEAST_RESPONSE, Weights, effective_size, most_odds
 
 _EMPTY_SHIFT = 0.5  # Standard errors that an empty region moves a result, for each SD it is off.
 
@@ -83,25 +83,35 @@ def borrowed_arms(study: Study) -> list[int]:
 
 def clipped_shares(study: Study) -> tuple[float, float]:
     """The shares of rows whose propensity, and whose density ratio, was clipped."""
-    chances, weighting, arms = study.nuisances.chances, study.weighting, borrowed_arms(study)
-    low = (chances.propensity < np.array(weighting.floors)[:, None])[arms].any(0)
+    probabilities, weighting, arms = (
+        study.nuisances.probabilities,
+        study.weighting,
+        borrowed_arms(study),
+    )
+    low = (probabilities.propensity < np.array(weighting.floors)[:, None])[arms].any(0)
     return float(low.mean()), float(
-        np.mean(chances.density_ratio[: study.repeated.n_source] > weighting.max_ratio)
+        np.mean(probabilities.density_ratio[: study.repeated.n_source] > weighting.max_ratio)
     )
 
 
 def clipping_cost(study: Study) -> float:
     """The share of the population that clipped weights no longer stand for, in the worse arm."""
-    chances, weighting, sample = study.nuisances.chances, study.weighting, study.repeated
-    kept = np.minimum(chances.propensity / np.maximum(weighting.floors, 1e-300)[:, None], 1)
-    kept = kept * np.minimum(weighting.max_ratio / np.maximum(chances.density_ratio, 1e-300), 1)
+    probabilities, weighting, sample = (
+        study.nuisances.probabilities,
+        study.weighting,
+        study.repeated,
+    )
+    kept = np.minimum(probabilities.propensity / np.maximum(weighting.floors, 1e-300)[:, None], 1)
+    kept = kept * np.minimum(
+        weighting.max_ratio / np.maximum(probabilities.density_ratio, 1e-300), 1
+    )
     if weighting.focus is not None and weighting.balance:
-        odds = chances.propensity[weighting.focus] / (chances.propensity + 1e-300)
+        odds = probabilities.propensity[weighting.focus] / (probabilities.propensity + 1e-300)
         kept = np.minimum(kept, most_odds(sample, weighting.focus) / (odds + 1e-300))
     cost = 1 - (kept[borrowed_arms(study)] @ study.raw_weights.level).min()
-    if chances.response is not None:
+    if probabilities.response is not None:
         moved = study.raw_weights.moved * (sample.treatment == np.arange(2)[:, None])
-        lost = moved @ np.maximum(1 - chances.response / LEAST_RESPONSE, 0) / moved.sum(1)
+        lost = moved @ np.maximum(1 - probabilities.response / LEAST_RESPONSE, 0) / moved.sum(1)
         cost = max(cost, lost.max())
     return float(cost)
 
@@ -111,14 +121,18 @@ def burden(study: Study) -> np.ndarray:
 
     Where that is large, the study has next to no one like them.
     """
-    sample, chances, focus = study.repeated, study.nuisances.chances, study.weighting.focus
+    sample, probabilities, focus = (
+        study.repeated,
+        study.nuisances.probabilities,
+        study.weighting.focus,
+    )
     member, source = 1 if sample.member is None else sample.member, slice(sample.n_source)
-    ratio = chances.density_ratio * (1 if focus is None else chances.propensity[focus])
+    ratio = probabilities.density_ratio * (1 if focus is None else probabilities.propensity[focus])
     people = np.broadcast_to(sample.people, sample.size)
     size = effective_size(sample.weight[source], people[source])
     share = (sample.weight * member * (~sample.in_source if sample.has_target else ratio)).sum()
     return np.asarray(
-        ratio / (size * share * chances.propensity[borrowed_arms(study)].min(0) + 1e-300)
+        ratio / (size * share * probabilities.propensity[borrowed_arms(study)].min(0) + 1e-300)
     )
 
 
@@ -132,7 +146,7 @@ def absent_arms(study: Study, least: float = 1.0) -> list[tuple[int, Region, flo
         return []
     chance, level = (
         values.reshape(sample.size, -1)
-        for values in (study.nuisances.chances.propensity[1], study.raw_weights.level)
+        for values in (study.nuisances.probabilities.propensity[1], study.raw_weights.level)
     )
     regions = empty_regions(sample, chance.mean(1))
     sizes = effective_size(study.raw_weights.arms, study.repeated.people)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference import selection
-from ..inference.study import Study
-from ..inference.weights import by_unit, effective_size
+from ..engine.study import Study
+from ..engine.weights import selection
+from ..engine.weights.populations import by_unit, effective_size
 from . import overlap
 
 _OUTSIDE_NOTED, _OUTSIDE = 0.05, 0.1  # Shares of the population.
@@ -68,7 +68,11 @@ def _ranges(study: Study) -> Iterator[Finding]:
 
 
 def _coverage(study: Study) -> Iterator[Finding]:
-    sample, weights, chances = study.repeated, study.raw_weights, study.nuisances.chances
+    sample, weights, probabilities = (
+        study.repeated,
+        study.raw_weights,
+        study.nuisances.probabilities,
+    )
     thin = weights.level @ (overlap.burden(study) > _BURDEN)
     worth = effective_size(weights.moved, sample.people)
     own = sample.weight * sample.in_source * (1 if sample.member is None else sample.member)
@@ -90,7 +94,7 @@ def _coverage(study: Study) -> Iterator[Finding]:
             lost,
         )
     arms, share = overlap.borrowed_arms(study), (own * sample.arms).sum(1) / own.sum()
-    extreme = weights.level @ (chances.propensity < 0.04 * np.minimum(share, 0.5)[:, None])[
+    extreme = weights.level @ (probabilities.propensity < 0.04 * np.minimum(share, 0.5)[:, None])[
         arms
     ].any(0)
     if extreme > 0.02 and sample.propensity is None:
@@ -187,10 +191,10 @@ def _stated_propensity(study: Study) -> Iterator[Finding]:
     if sample.propensity is None:
         return
     weight, e = sample.weight * sample.in_source, sample.propensity
-    surprise = weight * ((sample.treatment == 1) - e)
+    propensity_residual = weight * ((sample.treatment == 1) - e)
     for number, feature in enumerate((np.ones(sample.size), np.log(e / (1 - e)), *sample.x.T)):
         feature = feature - (weight @ feature if number else 0)
-        scores, size = by_unit(sample, surprise * feature), np.sqrt(weight @ feature**2)
+        scores, size = by_unit(sample, propensity_residual * feature), np.sqrt(weight @ feature**2)
         # In a huge sample, a gap too small to matter would be significant too.
         if size > 1e-6 and abs(scores.sum()) > max(
             _CONTRADICTED * np.linalg.norm(scores), 0.02 * size * np.sqrt(weight @ (e - e**2))

@@ -12,13 +12,14 @@ from typing import Any
 from ..api import pipeline
 from ..api.fit import Fit
 from ..checks import narrowing
-from ..data import columns, subgroups
-from ..data.covariates import find_covariate
-from ..data.tables import read_tables
+from ..data import subgroups
+from ..data.columns import convert
+from ..data.columns.decode import find_covariate
+from ..data.sources import read_tables
+from ..engine.study import Study
 from ..errors import AnalysisWarning, InputError
 from ..estimands import cdf, frontier, mean, quantiles, risk, survival
 from ..estimands.question import FRONTIER_DRAWS, Question
-from ..inference.study import Study
 from ..report import figures, folder, terminal
 from ..report.findings import Findings, Subgroups, contrasts_json
 from ..report.painter import Painter, Picture
@@ -164,8 +165,8 @@ def _each_contrast(request: Request) -> dict[str, Request]:
     if roles.control is None or roles.treated is not None:
         return {}
     table = read_tables(request.source, request.target, roles, [])[0]
-    rest = table.rows(~columns.marks_value(table, roles.treatment, roles.control, "control", []))
-    arms, requests = columns.arm_names(rest, roles.treatment), {}
+    rest = table.rows(~convert.marks_value(table, roles.treatment, roles.control, "control", []))
+    arms, requests = convert.arm_names(rest, roles.treatment), {}
     if len(arms) > _MOST_ARMS:
         raise InputError(
             f"Column {roles.treatment!r} has {len(arms) + 1} values, too many for arms. Check it, "

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..api.settings import Settings
-from ..data.read import File
+from ..data.formats.read import File
 from ..data.roles import Roles
 from ..data.summary import Summary
+from ..engine.limits.contrasts import SCALES
 from ..errors import InputError, check_choice, check_share, check_shares
 from ..estimands.frontier import Conclusion
 from ..estimands.question import Question
-from ..inference.linear import SCALES
 
 
 @dataclass(frozen=True, kw_only=True)

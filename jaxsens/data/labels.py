@@ -1,9 +1,41 @@
 """What a fit remembers of the user's tables, to talk about them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .encode import Column
+import numpy as np
+
+
+class Column(NamedTuple):
+    """One encoded column, `(value - centre) / scale`; for a level, the value is 0 or 1.
+
+    Attributes:
+        other: of two levels, the one that has no column.
+    """
+
+    covariate: str
+    level: str | None
+    centre: float
+    scale: float
+    other: str | None = None
+
+    @property
+    def label(self) -> str:
+        return self.covariate if self.level is None else f"{self.covariate} = {self.level}"
+
+    def encode(self, values: Any) -> np.ndarray:
+        values = np.asarray(values, float) - self.centre
+        return (values / self.scale if self.scale else np.sign(values.round(9))).astype(np.float32)
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        """To the digits that single precision kept, so that whole numbers come back whole."""
+        offset = values.astype(float) * self.scale
+        power = 10.0 ** (
+            5 - np.floor(np.log10(np.maximum(np.abs(offset), self.scale / 10) + 1e-290)).clip(-200)
+        )
+        return np.asarray(
+            ((offset + self.centre) * power).round() / power if self.scale else offset + self.centre
+        )
 
 
 class Reading(NamedTuple):

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from . import columns, suspects
-from .encode import encode, number_cells
-from .gaps import keep_rows
+from .columns import convert, suspects
+from .columns.encode import encode, number_cells
+from .columns.gaps import keep_rows
+from .columns.outcomes import Outcomes, read_outcomes
+from .columns.readings import readings
 from .labels import Labels
-from .outcomes import Outcomes, read_outcomes
-from .readings import readings
 from .roles import Roles, named
 from .sample import OTHER_ARM, Sample
+from .sources import read_tables
 from .summary import Summary, departures
 from .table import Table
-from .tables import read_tables
 from .units import Units, arrange, vacant_units
 
 
@@ -61,7 +61,7 @@ def _gaps(table: Table, design: _Design, roles: Roles, source: bool) -> dict[Any
         # The other arms only describe the population, so their outcomes may be missing.
         arms = {"treated": roles.treated, "control": roles.control}
         needed = np.any(
-            [columns.marks_value(table, roles.treatment, v, k, []) for k, v in arms.items()], 0
+            [convert.marks_value(table, roles.treatment, v, k, []) for k, v in arms.items()], 0
         )
     outcomes = named(roles.outcome, roles.event)
     return {name: table.column(name).isna().to_numpy() & needed for name in outcomes} | gaps
@@ -70,7 +70,7 @@ def _gaps(table: Table, design: _Design, roles: Roles, source: bool) -> dict[Any
 def _identifiers(table: Table, name: Any, notes: list[str]) -> np.ndarray | None:
     if name is None:
         return None
-    codes, names = columns.levels(table.column(name))
+    codes, names = convert.levels(table.column(name))
     if len({text.casefold() for text in names}) < len(names):
         notes.append(
             f"Column {name!r} of {table.name} has values that differ only in letter case; they "
@@ -95,8 +95,8 @@ class _Part(NamedTuple):
 
 def _part(whole: Table, keep: np.ndarray, design: _Design, notes: list[str]) -> _Part:
     table = whole if keep.all() else whole.rows(keep)
-    weight = columns.weights(table, design.weights)
-    count = None if design.counts is None else columns.counts(table, design.counts)
+    weight = convert.weights(table, design.weights)
+    count = None if design.counts is None else convert.counts(table, design.counts)
     if design.weights is not None:
         suspects.check_codes(design.weights, table, weight, notes)
     cluster, stratum = (_identifiers(whole, name, notes) for name in design[2:])
@@ -126,7 +126,7 @@ def _target_outcomes(table: Table, roles: Roles, control: str, notes: list[str])
     if not used.any():
         return Outcomes(np.zeros(used.size), used, used)
     if table.has(roles.treatment) and table.column(roles.treatment).notna().any():
-        used = columns.marks_value(
+        used = convert.marks_value(
             table, roles.treatment, control, "the target's untreated arm", notes
         )
     found = read_outcomes(table, roles.target_outcome, roles, used, notes)
@@ -156,7 +156,7 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     ]
     tables = [t if keep.all() else t.rows(keep) for t, keep in zip(whole, kept, strict=True)]
 
-    treatment, arms = columns.treatment(
+    treatment, arms = convert.treatment(
         tables[0], roles.treatment, roles.treated, roles.control, notes
     )
     compared = treatment != OTHER_ARM
@@ -180,7 +180,7 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     )
     propensity = None
     if roles.propensity_column is not None:
-        propensity = np.concatenate([columns.probabilities(t, roles.propensity) for t in tables])
+        propensity = np.concatenate([convert.probabilities(t, roles.propensity) for t in tables])
     elif roles.propensity is not None:
         propensity = np.full(value.size, float(roles.propensity))
     in_source = np.arange(value.size) < treatment.size

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_number
-from .cells import label
-from .covariates import find_covariate, level_rows, numeric_place, rows_equal
-from .encode import Column
+from .columns.cells import label
+from .columns.decode import find_covariate, level_rows, numeric_place, rows_equal
+from .labels import Column
 
 _MOST_VALUES = 8
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_number
-from . import columns
-from .covariates import find_covariate, level_rows, numeric_place, rows_equal
-from .encode import Column
-from .read import read_table
+from .columns import convert
+from .columns.decode import find_covariate, level_rows, numeric_place, rows_equal
+from .formats.read import read_table
+from .labels import Column
 from .table import Wanted, plain
 from .tilt import tilt
 
@@ -66,8 +66,8 @@ class Summary:
         """
         table = read_table(file, "summary", Wanted(set(_FIELDS), frozenset(_FIELDS[:2])))
         empty = np.full(len(table.frame), np.nan)
-        mean = columns.numbers(table, "mean")
-        sd, n = (columns.numbers(table, name) if table.has(name) else empty for name in _FIELDS[3:])
+        mean = convert.numbers(table, "mean")
+        sd, n = (convert.numbers(table, name) if table.has(name) else empty for name in _FIELDS[3:])
         names = table.column("covariate").astype(object).to_numpy()
         levels = table.column("level").astype(object).to_numpy() if table.has("level") else empty
         keys = [

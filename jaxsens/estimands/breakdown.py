@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.curves import Pairs
-from ..inference.process import Process
-from ..inference.roots import ALONG, Roots
+from ..engine.frontiers.breakdown import ALONG, Roots
+from ..engine.process.curves import Pairs
+from ..engine.process.rows import Process
 
 GRID_STEPS = 51
 _USUAL_ENDS = (4.0, 3.0)  # For an axis along which nothing breaks.

@@ -1,10 +1,10 @@
 """Each arm's CDF."""
 
+from ..engine.limits import cdf_band, uniform
+from ..engine.process.curves import estimate
+from ..engine.process.evaluation_points import at_thresholds
+from ..engine.study import Study
 from ..errors import check_choice
-from ..inference import cdf_band, uniform
-from ..inference.curves import estimate
-from ..inference.points import at_thresholds
-from ..inference.study import Study
 from ..results.tables import Envelopes
 from .frames import interval_frame, pairs_last
 from .question import BANDS, Question
@@ -15,9 +15,9 @@ def cdf(study: Study, question: Question) -> Envelopes:
     draws, process, query = question.start(study)
     fitted = estimate(process, query)
     if question.band == "studentized":
-        spots = at_thresholds(process)
+        evaluation_points = at_thresholds(process)
         width = cdf_band.studentized_width(
-            draws, process, query, spots, fitted.curves, fitted.origin, question.joint
+            draws, process, query, evaluation_points, fitted.curves, fitted.origin, question.joint
         )
     else:
         width = uniform.half_width(draws, process, fitted, query, question.joint)[:, None]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.curves import Interval, Query
-from ..inference.study import Study
+from ..engine.process.curves import Interval, Query
+from ..engine.study import Study
 
 
 def tidy(axes: dict[str, Any], **values: Any) -> pd.DataFrame:

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..engine.frontiers import confidence_sets
+from ..engine.frontiers.breakdown import FURTHEST, LinearProbe, QuantileProbe, Roots, search
+from ..engine.frontiers.confidence_sets import Margins
+from ..engine.frontiers.screening import estimate_near
+from ..engine.limits.contrasts import SCALES, Contrast
+from ..engine.process import functionals
+from ..engine.process.curves import Query, estimate
+from ..engine.study import Study
 from ..errors import InputError, check_choice, check_number, check_sensitivity
-from ..inference import edge, functionals
-from ..inference.curves import Query, estimate
-from ..inference.edge import Margins
-from ..inference.linear import SCALES, Contrast
-from ..inference.near import estimate_near
-from ..inference.roots import FURTHEST, LinearProbe, QuantileProbe, Roots, search
-from ..inference.study import Study
 from ..results.frontier import Frontier
 from .breakdown import GRID_STEPS, breakdown_frame, default_axis, root_pairs
 from .mean import unseen_tails
@@ -92,10 +93,12 @@ def _of_quantiles(study: Study, asked: Asked, conclusion: Conclusion, band: str)
     query, doubts = conclusion.on_grid(asked, roots), []
     if band == "studentized":
         fitted = estimate_near(process, query)
-        margins = edge.studentized_margins(draws, process, fitted, query, root_pairs(roots))
+        margins = confidence_sets.studentized_margins(
+            draws, process, fitted, query, root_pairs(roots)
+        )
     else:
         fitted = estimate(process, query)
-        margins = edge.uniform_margins(draws, process, fitted, query, root_pairs(roots))
+        margins = confidence_sets.uniform_margins(draws, process, fitted, query, root_pairs(roots))
         doubts = near_atoms(study, process, fitted) if draws.refits is None else []
     limits = []
     for tau, found, alone in zip(query.taus, roots, margins.alone.reshape(-1, 3), strict=True):
@@ -108,7 +111,7 @@ def _of_contrast(asked: Asked, conclusion: Conclusion, contrast: Contrast) -> _F
     draws, process, query = asked
     roots = [search(LinearProbe(process, contrast, query.null))]
     query = conclusion.on_grid(asked, roots)
-    margins = edge.linear_margins(draws, process, contrast, query, root_pairs(roots))
+    margins = confidence_sets.linear_margins(draws, process, contrast, query, root_pairs(roots))
     limit = search(LinearProbe(process, contrast, query.null, margins.alone), roots[0].above)
     return _Found(query, margins, roots, [limit], unseen_tails(contrast.what))
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..inference import functionals, linear
-from ..inference.functionals import Functional
-from ..inference.linear import Contrast
-from ..inference.study import Study
+from ..engine.limits import contrasts
+from ..engine.limits.contrasts import Contrast
+from ..engine.process import functionals
+from ..engine.process.functionals import Functional
+from ..engine.study import Study
 from ..results.tables import Arms, Effects
 from .frames import interval_frame
 from .question import Question, effect_of
@@ -27,7 +28,7 @@ def ate(study: Study, question: Question) -> Effects:
     draws, process, query = question.start(study)
     what = functionals.mean(process)
     frame = interval_frame(
-        {}, query, linear.intervals(draws, process, [Contrast(what)], query, question.joint)
+        {}, query, contrasts.intervals(draws, process, [Contrast(what)], query, question.joint)
     )
     kind = "mean" if study.horizon is None else "restricted mean"
     subject = (
@@ -46,7 +47,7 @@ def means(study: Study, question: Question) -> Arms:
     what = functionals.mean(process)
     arms = [Contrast(what, signs=signs) for signs in ((1, 0), (0, 1))]
     frame = interval_frame(
-        {"arm": [0, 1]}, query, linear.intervals(draws, process, arms, query, question.joint)
+        {"arm": [0, 1]}, query, contrasts.intervals(draws, process, arms, query, question.joint)
     )
     subject = f"Bounds on each arm's mean of {study.labels.outcome}{restriction(study)}"
     return Arms(frame, *question.heading(study, subject, doubts=unseen_tails(what), band=False))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.limits import studentized, uniform, wald
+from ..engine.process.curves import Estimate, estimate
+from ..engine.process.inversion import first_reaching
+from ..engine.process.quantile_noise import window
+from ..engine.process.rows import Process
+from ..engine.study import Study
 from ..errors import AnalysisWarning, check_choice
-from ..inference import studentized, uniform, wald
-from ..inference.curves import Estimate, estimate
-from ..inference.inversion import first_reaching
-from ..inference.local import window
-from ..inference.process import Process
-from ..inference.study import Study
 from ..results.tables import Effects, Quantiles
 from .frames import interval_frame, nested, pairs_last, tidy, unbounded
 from .question import BANDS, Question, effect_of

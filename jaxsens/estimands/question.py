@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from .. import errors
 from ..checks.reliability import verdict
+from ..engine.limits.draws import Draws, Refits
+from ..engine.limits.resample import Scheme, subsampling
+from ..engine.process.curves import Query
+from ..engine.process.rows import Process
+from ..engine.study import Study
+from ..engine.weights.populations import ESTIMATORS
 from ..errors import InputError, check_choice
-from ..inference.curves import Query
-from ..inference.draws import Draws, Refits
-from ..inference.process import Process
-from ..inference.resample import Scheme, subsampling
-from ..inference.study import Study
-from ..inference.weights import ESTIMATORS
 from ..runtime import limits
 
 METHODS = ("multiplier", "subsample", "bootstrap")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ..inference.curves import Query, margin
-from ..inference.edge import Margins
+from ..engine.frontiers.confidence_sets import Margins
+from ..engine.process.curves import Query, margin
 from .frames import nested, rising, tidy
 
 

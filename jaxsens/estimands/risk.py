@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..data.sample import Sample
+from ..engine.limits import contrasts
+from ..engine.limits.contrasts import SCALES, Contrast
+from ..engine.process import functionals
+from ..engine.process.rows import Process
+from ..engine.study import Study
 from ..errors import InputError, check_choice, check_number
-from ..inference import functionals, linear
-from ..inference.linear import SCALES, Contrast
-from ..inference.process import Process
-from ..inference.study import Study
 from ..results.tables import Effects
 from .frames import interval_frame
 from .question import Question, effect_of
@@ -48,7 +49,7 @@ def risk(study: Study, question: Question, at: Any, scale: str) -> Effects:
     draws, process, query = question.start(study)
     contrast, event = risk_contrast(study, process, at, scale)
     frame = interval_frame(
-        {}, query, linear.intervals(draws, process, [contrast], query, question.joint)
+        {}, query, contrasts.intervals(draws, process, [contrast], query, question.joint)
     )
     subject = f"Bounds on the {NAMES[scale]} of {event}, for {effect_of(study)}"
     notes = ["An arm's risk may be 0 or 1, so a limit is unbounded. Use scale='difference'."]

@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..engine.frontiers.breakdown import FURTHEST
+from ..engine.limits.critical import arm_freedom, critical_values, normal_critical, student
+from ..engine.limits.draws import Draws
+from ..engine.limits.score_limits import difference_limit, share_spread
+from ..engine.process import evaluate
+from ..engine.process.curves import Pairs, origin_curves
+from ..engine.process.evaluation_points import Points, at_thresholds
+from ..engine.process.quantile_noise import dot, envelope_slope, norm, per, skewness
+from ..engine.process.rows import Process
+from ..engine.study import Study
+from ..engine.weights.populations import effective_size
+from ..engine.weights.unseen import chance_followed
 from ..errors import InputError
-from ..inference import evaluate
-from ..inference.critical import arm_freedom, critical_values, normal_critical, student
-from ..inference.curves import Pairs, origin_curves
-from ..inference.draws import Draws
-from ..inference.local import dot, envelope_slope, norm, per, skewness
-from ..inference.points import Points, at_thresholds
-from ..inference.process import Process
-from ..inference.roots import FURTHEST
-from ..inference.score_limits import difference_limit, share_spread
-from ..inference.study import Study
-from ..inference.unseen import chance_followed
-from ..inference.weights import effective_size
 from ..nuisance.censoring import fit_censored
 from ..nuisance.crossfit import make_task
-from ..nuisance.learners import Unsaved
-from ..nuisance.linear import Linear
+from ..nuisance.learners.linear import Linear
+from ..nuisance.plans import Unsaved
 from ..results.tables import Shift
 from ..runtime.arrays import dense_codes
 from .question import Question
@@ -83,7 +83,7 @@ class _Comparison:
         middle = (own + origin) / 2
         middle = np.where((middle < 1 - 1e-9) & (followed >= _LEAST_FOLLOWED), middle, np.inf)
         place = np.unique(np.abs(middle - _LEVELS[:, None]).argmin(1))
-        self.process, self.spots = process, at_thresholds(process, place)
+        self.process, self.evaluation_points = process, at_thresholds(process, place)
         self.own, self.origin = own[place], origin[place]
         errors = (below[place].T - self.own) * level[:, None]
         self.errors = design.within_strata(design.sums(errors).T)
@@ -91,9 +91,9 @@ class _Comparison:
         self.grain = np.stack([own_grain / followed[place], process.unseen_weight(cuts[place])[0]])
 
     def _points(self, gamma: float, lam: float) -> Points:
-        side, spot = np.indices((2, self.own.size)).reshape(2, -1)
+        side, point = np.indices((2, self.own.size)).reshape(2, -1)
         pair = np.full(side.size, gamma), np.full(side.size, lam)
-        return Points(0 * side, side, *pair, self.spots.take(spot))
+        return Points(0 * side, side, *pair, self.evaluation_points.take(point))
 
     def _envelopes(self, gamma: float, lam: float) -> np.ndarray:
         return np.asarray(evaluate.sums(self.process, self._points(gamma, lam)).reshape(2, -1))

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.limits import cdf_band
+from ..engine.process import functionals
+from ..engine.process.binned_grid import grid_sums
+from ..engine.process.curves import ORIGIN, Interval, curves_at
+from ..engine.study import Study
 from ..errors import InputError, check_numbers
-from ..inference import cdf_band, functionals
-from ..inference.curves import ORIGIN, Interval, curves_at
-from ..inference.dense import grid_sums
-from ..inference.study import Study
 from ..results.tables import Survival
 from ..runtime import limits
 from .frames import interval_frame, pairs_last, tidy
@@ -44,12 +45,14 @@ def survival(study: Study, question: Question, times: Any) -> Survival:
     times = np.unique(check_times(study.horizon, "times", times))
     limits.check_size("The number of times", times.size, limits.MAX_THRESHOLDS + 1, "Use fewer.")
     question.query(0.5, times.size)
-    spots = functionals.spots_at(process, times)
-    arm, spot = np.indices((2, times.size)).reshape(2, -1)
-    found = grid_sums(process, arm, spots.take(spot), query.gammas, query.lams)
+    evaluation_points = functionals.at_values(process, times)
+    arm, point = np.indices((2, times.size)).reshape(2, -1)
+    found = grid_sums(process, arm, evaluation_points.take(point), query.gammas, query.lams)
     curves = np.moveaxis(found.reshape(2, times.size, 2, -1), 1, 3)
-    origin = curves_at(process, ORIGIN, spots)[:, 0, 0]
-    width = cdf_band.studentized_width(draws, process, query, spots, curves, origin, question.joint)
+    origin = curves_at(process, ORIGIN, evaluation_points)[:, 0, 0]
+    width = cdf_band.studentized_width(
+        draws, process, query, evaluation_points, curves, origin, question.joint
+    )
     band = cdf_band.envelopes(curves, origin, width, cdf_band.pooled)
     alive = pairs_last(Interval(*(1 - part[::-1] for part in band)))
     frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)

@@ -8,7 +8,7 @@ from ..data.sample import Sample
 from ..runtime import random
 from ..runtime.random import Key
 from .folds import Learner, Task
-from .hazards import Spells, make_spells
+from .spells import Spells, make_spells
 
 LEAST_FOLLOWED = 0.02  # Chances of still being followed are clipped to this.
 
@@ -58,8 +58,8 @@ def augment(spells: Spells, hazard: np.ndarray, followed: np.ndarray) -> Censore
     alive, residual, least = np.ones(size), np.zeros(size), np.ones(size)
     for step, (h, chance) in enumerate(zip(hazard, followed, strict=True)):
         at_risk = spells.stop >= step
-        surprise = (spells.event & (spells.stop == step)) - at_risk * h
-        residual = (1 - h) * residual + surprise / np.maximum(chance, LEAST_FOLLOWED)
+        martingale = (spells.event & (spells.stop == step)) - at_risk * h
+        residual = (1 - h) * residual + martingale / np.maximum(chance, LEAST_FOLLOWED)
         alive *= 1 - h
         below[step] = 1 - alive + residual
         least = np.where(at_risk, chance, least)

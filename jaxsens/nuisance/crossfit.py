@@ -7,17 +7,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..data.encode import Column
+from ..data.labels import Column
 from ..data.sample import OTHER_ARM, Sample
 from ..data.tilt import tilt
 from ..runtime import random
 from ..runtime.arrays import Array, namespace, segment_max
 from ..runtime.progress import track
 from ..runtime.random import Key
-from .adapter import Adapter
 from .censoring import Censored, fit_censored
 from .folds import Learner, Outcome, Task, assign_folds, effective
-from .regression import mean
+from .learners.adapter import Adapter
+from .learners.regression import mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class Plan:
         return not any(isinstance(learner, Adapter) for learner in self.learners)
 
 
-class Chances(NamedTuple):
+class Probabilities(NamedTuple):
     """The nuisances that make the weights, unclipped.
 
     Attributes:
@@ -69,7 +69,7 @@ class Nuisances(NamedTuple):
 
     thresholds: Array
     cdf: Array
-    chances: Chances
+    probabilities: Probabilities
     censored: Censored | None = None
 
 
@@ -153,7 +153,7 @@ def _fit_ratio(key: Key, plan: Plan, task: Task, sample: Sample) -> Array:
     return chance / xp.maximum(1 - chance, 1e-7) * prior[task.fold]
 
 
-def fit_chances(keys: list[Key], plan: Plan, task: Task, sample: Sample) -> Chances:
+def fit_probabilities(keys: list[Key], plan: Plan, task: Task, sample: Sample) -> Probabilities:
     response = None
     if sample.observed is not None:
         key, name = random.fold_in(keys[0], 2), "chance of an observed outcome"
@@ -161,7 +161,7 @@ def fit_chances(keys: list[Key], plan: Plan, task: Task, sample: Sample) -> Chan
         control, treated = (plan.censoring.probability(key, arm, sample.observed) for arm in arms)
         response = np.where(sample.treatment == 1, treated, control).astype(float)
     propensity = _fit_propensity(keys[0], plan, task, sample)
-    return Chances(propensity, _fit_ratio(keys[1], plan, task, sample), response)
+    return Probabilities(propensity, _fit_ratio(keys[1], plan, task, sample), response)
 
 
 def split_keys(key: Key, repeat: int) -> list[Key]:
@@ -172,7 +172,7 @@ def split_keys(key: Key, repeat: int) -> list[Key]:
 def cross_fit(
     key: Key,
     sample: Sample,
-    thresholds: Array | Callable[[Chances], Array],
+    thresholds: Array | Callable[[Probabilities], Array],
     plan: Plan,
     notes: list[str] | None = None,
     networks: dict[str, np.ndarray] | None = None,
@@ -191,10 +191,10 @@ def cross_fit(
         keys = split_keys(key, repeat)
         task = replace(make_task(keys[0], sample, plan), notes=[] if notes is None else notes)
         task = replace(task, networks=None if repeat else networks)
-        chances = fit_chances(keys[2:], plan, task, sample)
-        thresholds = thresholds(chances) if callable(thresholds) else thresholds
+        probabilities = fit_probabilities(keys[2:], plan, task, sample)
+        thresholds = thresholds(probabilities) if callable(thresholds) else thresholds
         cdf, censored = fit_outcome(keys[1], plan, task, sample, thresholds)
-        runs.append((cdf, chances, censored))
+        runs.append((cdf, probabilities, censored))
 
     def interleave(*parts: Array) -> Array:
         return namespace(parts).stack(parts, -1).reshape(*parts[0].shape[:-1], -1)

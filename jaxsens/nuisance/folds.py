@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,13 @@ import numpy as np
 
 from jaxsens_kernels import hardware
 
-from ..data.encode import Column
+from ..data.labels import Column
 from ..data.sample import Sample
 from ..runtime import random
 from ..runtime.arrays import Array, namespace, segment_sum, traced
 from ..runtime.random import Key
 from ..runtime.threads import parallel
-
-if TYPE_CHECKING:
-    from .hazards import Spells
+from .spells import Spells
 
 _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23
@@ -159,7 +157,7 @@ class Learner(Protocol):
     def cdf(self, key: Key, task: Task, outcome: Outcome) -> Array:
         """P(Y ≤ threshold | arm, x), [2, Y, n], nondecreasing in the threshold."""
 
-    def hazard(self, key: Key, task: Task, spells: "Spells") -> Array:
+    def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
         """P(event at a step | at risk there, arm, x), [2, Y, n]."""
 
 

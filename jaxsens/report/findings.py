@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..api.fit import Fit
 from ..checks import differences
-from ..inference.study import Study
+from ..engine.study import Study
 from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
 from ..results.tables import (

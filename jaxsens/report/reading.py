@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..engine.frontiers.breakdown import FURTHEST
+from ..engine.study import Study
 from ..estimands.question import among, effect_of
-from ..inference.roots import FURTHEST
-from ..inference.study import Study
 from ..results.text import number
 
 

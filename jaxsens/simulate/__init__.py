@@ -1,10 +1,10 @@
 """Simulation sweeps over designs with known truth, and the paper's experiments."""
 
-from .audit import audit
 from .design import Data, Design, Method, Sweep, Truth
-from .devices import sharded_one_step
-from .experiments import experiment
-from .runner import read, run
+from .paper.audit import audit
+from .paper.experiments import experiment
+from .running.devices import sharded_one_step
+from .running.runner import read, run
 
 __all__ = [
     "Data",

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import errors
-from ..data.arrays import check_thresholds
+from ..data.supplied import check_thresholds
+from ..engine.weights.populations import ESTIMATORS
 from ..errors import InputError, check_choice, check_count
 from ..estimands.question import BANDS, METHODS, Question
-from ..inference.weights import ESTIMATORS
 from ..nuisance.crossfit import Plan
-from ..nuisance.learners import make_plan, uses_cells
+from ..nuisance.plans import make_plan, uses_cells
 from ..runtime import limits
 
 

@@ -123,7 +123,7 @@ class Binned(NamedTuple):
 
 def _orient(terms: Terms) -> tuple[Array, Array, Array, tuple[Array, ...], tuple[Array, ...]]:
     """The binned side, p and 1 - p on it, and the score's coefficients in each of those."""
-    level, residual, surprise = (
+    level, residual, propensity_residual = (
         jnp.zeros((), terms.p.dtype) if x is None else x for x in terms[2:]
     )
     upper = terms.p < 0.5
@@ -133,7 +133,9 @@ def _orient(terms: Terms) -> tuple[Array, Array, Array, tuple[Array, ...], tuple
 
     def first_piece(x: Array, residual: Array) -> tuple[Array, Array]:
         scale = level * x + residual
-        return scale * terms.e + x * surprise, scale * (1 - terms.e) - x * surprise
+        return scale * terms.e + x * propensity_residual, scale * (
+            1 - terms.e
+        ) - x * propensity_residual
 
     return upper, p, r, first_piece(p, residual), first_piece(r, -residual)
 

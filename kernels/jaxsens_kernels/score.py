@@ -1,6 +1,6 @@
 """The one-step score, in the form that all grid and bootstrap kernels share.
 
-Every row adds `level·G + residual·G_p + surprise·G_e` to the estimate. A target row has
+Every row adds `level·G + residual·G_p + propensity_residual·G_e` to the estimate. A target row has
 only the first term, a source row only the other two, and a row in both samples has all.
 """
 
@@ -44,7 +44,7 @@ class Terms(NamedTuple):
     e: Array
     level: Array | None
     residual: Array | None
-    surprise: Array | None
+    propensity_residual: Array | None
 
 
 def target_rows(target: Target, dtype: Any, thresholds: int | None = None) -> Rows:
@@ -97,8 +97,10 @@ def arm_terms(rows: Rows, arm: Any, p: Array, below: Array | None) -> Terms:
     given = rows.treatment == jnp.asarray(arm)[..., None]
     # Zero, not 0/0, where a row of the other arm has no chance of this one.
     inverse = jnp.where(given, rows.outcome_weight / jnp.where(given, e, 1), 0)
-    surprise = None if rows.treatment_weight is None else rows.treatment_weight * (given - e)
-    return Terms(p, e, rows.level, inverse * (below - p), surprise)
+    propensity_residual = (
+        None if rows.treatment_weight is None else rows.treatment_weight * (given - e)
+    )
+    return Terms(p, e, rows.level, inverse * (below - p), propensity_residual)
 
 
 def threshold_terms(rows: Rows, arm: Any, p: Array, thresholds: Array, index: Any) -> Terms:
@@ -119,7 +121,11 @@ def side_parts(
     sign = 1 - 2 * side
     value, by_cdf, by_propensity = tangent(side + sign * terms.p, terms.e, gamma, lam)
     value, by_propensity = side + sign * value, sign * by_propensity
-    pairs = ((terms.level, value), (terms.residual, by_cdf), (terms.surprise, by_propensity))
+    pairs = (
+        (terms.level, value),
+        (terms.residual, by_cdf),
+        (terms.propensity_residual, by_propensity),
+    )
     return [weight * factor for weight, factor in pairs if weight is not None]
 
 

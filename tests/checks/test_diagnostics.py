@@ -31,12 +31,12 @@ def test_diagnostics_equal_their_definitions():
     source, target = tables()
     checks = usual_fit().diagnostics(**PAIRS)
     value, nuisances = checks.to_frame().set_index("metric").value, usual_fit()._study.nuisances
-    ratio = nuisances.chances.density_ratio[:N1]
+    ratio = nuisances.probabilities.density_ratio[:N1]
     assert value.propensity_auc == pytest.approx(
-        roc_auc_score(source.a, nuisances.chances.propensity[1, :N1])
+        roc_auc_score(source.a, nuisances.probabilities.propensity[1, :N1])
     )
     assert value.sampling_auc == pytest.approx(
-        roc_auc_score(np.arange(2400) >= N1, nuisances.chances.density_ratio)
+        roc_auc_score(np.arange(2400) >= N1, nuisances.probabilities.density_ratio)
     )
     assert value.effective_size_source == pytest.approx(ratio.sum() ** 2 / (ratio**2).sum())
     assert value.density_ratio_q95 == pytest.approx(np.quantile(ratio, 0.95), rel=0.01)

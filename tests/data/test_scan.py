@@ -8,7 +8,7 @@ import pytest
 
 from jaxsens import InputError
 from jaxsens.data.formats import delimited, scan
-from jaxsens.data.read import read_table
+from jaxsens.data.formats.read import read_table
 from jaxsens.data.table import Wanted
 
 CELLS = ["", "1.5", "a b", " c", "é", "x" * 70, '"p,q"', '"say ""hi"", then"', f'"{"," * 130}"']

@@ -16,9 +16,9 @@ from scipy.stats import binom
 
 import jaxsens
 from helpers import analyse, coin, row, seeds, table, width
+from jaxsens.engine.limits import contrasts
+from jaxsens.engine.process.curves import ORIGIN, Pairs
 from jaxsens.estimands.risk import risk_contrast
-from jaxsens.inference import linear
-from jaxsens.inference.curves import ORIGIN, Pairs
 from jaxsens.runtime.threads import computing
 
 SCALES = {"difference": lambda p: p, "ratio": np.log, "odds": logit}
@@ -94,11 +94,11 @@ def all_tables(sizes, scale):
     variance = arms * (1 - arms) * n / (n - 1) ** 2
     se = np.sqrt((contrast.slopes(arms) ** 2 * variance).sum(0))
     skewness = np.nan_to_num((1 - 2 * arms) / np.sqrt(n * arms * (1 - arms)), posinf=0, neginf=0)
-    noise = linear.Noise(se, 0 * se, variance**0.5, variance**0.5, skewness, 0 * se)
+    noise = contrasts.Noise(se, 0 * se, variance**0.5, variance**0.5, skewness, 0 * se)
     pairs = Pairs(*(np.ones(se.shape[1]) * v for v in ORIGIN))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linear, "origin", lambda *_: arms)
-        found = linear.limits(process, contrast, arms, pairs, noise, 1.959964)
+        patch.setattr(contrasts, "origin", lambda *_: arms)
+        found = contrasts.limits(process, contrast, arms, pairs, noise, 1.959964)
     return found.reshape(counts.shape)
 
 

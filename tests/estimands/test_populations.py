@@ -11,8 +11,9 @@ from scipy.stats import t
 import jaxsens
 from helpers import analyse, coin, covers, row, seeds, table, width
 from jaxsens import Summary
-from jaxsens.inference import functionals, linear
-from jaxsens.inference.curves import ORIGIN
+from jaxsens.engine.limits import contrasts
+from jaxsens.engine.process import functionals
+from jaxsens.engine.process.curves import ORIGIN
 from jaxsens.runtime.threads import computing
 
 
@@ -213,10 +214,10 @@ def test_the_design_variance_is_the_textbooks(lonely):
     )
     with computing():
         process = fitted._study.process()
-        control = linear.Contrast(functionals.mean(process), signs=(1, 0))
-        means = linear.values_at(process, control.what, ORIGIN)
-        noise = linear.draw(None, process, control, means, ORIGIN)[0]
-    se, freedom = noise.se[0, 0], linear.mean_freedom(process, control, noise)[0, 0]
+        control = contrasts.Contrast(functionals.mean(process), signs=(1, 0))
+        means = contrasts.values_at(process, control.what, ORIGIN)
+        noise = contrasts.draw(None, process, control, means, ORIGIN)[0]
+    se, freedom = noise.se[0, 0], contrasts.mean_freedom(process, control, noise)[0, 0]
     assert se == pytest.approx(np.linalg.norm(totals[0] - totals[1]), rel=0.02)
     # The textbook's degrees of freedom are units less strata; uneven strata leave fewer.
     assert 10 < freedom <= 31

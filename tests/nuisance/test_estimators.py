@@ -31,7 +31,7 @@ def fitted(weights=None, **learners):
 
 
 def propensities(model, **options):
-    return fitted(propensity=model, **options)._study.nuisances.chances.propensity[1]
+    return fitted(propensity=model, **options)._study.nuisances.probabilities.propensity[1]
 
 
 class Spy(RegressorMixin, BaseEstimator):
@@ -70,7 +70,9 @@ def test_distorted_probabilities_are_recalibrated_and_good_ones_left_alone():
         fitted(propensity=LogisticRegression(class_weight=w, max_iter=500))
         for w in (None, "balanced")
     )
-    assert_allclose(*(f._study.nuisances.chances.propensity for f in (good, skewed)), atol=0.05)
+    assert_allclose(
+        *(f._study.nuisances.probabilities.propensity for f in (good, skewed)), atol=0.05
+    )
     assert ["recalibrated" in " ".join(f.warnings) for f in (good, skewed)] == [False, True]
 
 

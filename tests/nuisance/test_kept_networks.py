@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import jaxsens
 from helpers import fit, tables
-from jaxsens.nuisance import training
+from jaxsens.nuisance.learners import training
 
 QUICK = {"learner": jaxsens.MLP(max_steps=100), "folds": 2, "thresholds": 21}
 

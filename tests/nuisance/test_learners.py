@@ -19,8 +19,9 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxsens
 from helpers import N1, PAIRS, fit, propensity, tables, true_cdf, true_nuisances, usual_fit
-from jaxsens.nuisance import folds, regression, training
+from jaxsens.nuisance import folds
 from jaxsens.nuisance.crossfit import split_keys
+from jaxsens.nuisance.learners import regression, training
 from jaxsens_kernels import hardware
 
 
@@ -34,13 +35,13 @@ def errors(fitted, source):
         nuisances.cdf.swapaxes(1, 2)[:, :N1][..., -1] == 1
     ).all()
     return rms(nuisances.cdf.swapaxes(1, 2)[:, :N1] - true_cdf(source, fitted.thresholds)), rms(
-        nuisances.chances.propensity[1][:N1] - propensity(source)
+        nuisances.probabilities.propensity[1][:N1] - propensity(source)
     )
 
 
 def test_linear_recovers_all_three_nuisances():
     assert max(errors(usual_fit(), tables()[0])) < 0.035
-    ratio = usual_fit()._study.nuisances.chances.density_ratio[:N1]
+    ratio = usual_fit()._study.nuisances.probabilities.density_ratio[:N1]
     assert rms(np.log(ratio / true_nuisances(*tables())["density_ratio"])) < 0.12
 
 
@@ -82,9 +83,11 @@ def test_cells_without_folds_are_the_empirical_shares():
     assert_allclose(
         nuisances.cdf.swapaxes(1, 2)[:, N1:][1], shares.loc[1].loc[target.u], atol=1e-12
     )
-    assert_allclose(nuisances.chances.propensity[1][:N1], source.groupby("u").a.transform("mean"))
+    assert_allclose(
+        nuisances.probabilities.propensity[1][:N1], source.groupby("u").a.transform("mean")
+    )
     ratio = target.u.value_counts(normalize=True) / source.u.value_counts(normalize=True)
-    assert_allclose(nuisances.chances.density_ratio[:N1], ratio[source.u])
+    assert_allclose(nuisances.probabilities.density_ratio[:N1], ratio[source.u])
 
 
 def test_an_arm_that_a_cell_lacks_gets_the_stated_rule():
@@ -93,7 +96,7 @@ def test_an_arm_that_a_cell_lacks_gets_the_stated_rule():
     with pytest.warns(jaxsens.AnalysisWarning, match="overlap between the arms.*'u'|Clipped"):
         fitted = fit(source, target, learner="cells", covariates=["u"], folds=1)
     row, nuisances = source.u.argmax(), fitted._study.nuisances
-    assert nuisances.chances.propensity[1][row] == pytest.approx(0.5 / (source.u.sum() + 0.5))
+    assert nuisances.probabilities.propensity[1][row] == pytest.approx(0.5 / (source.u.sum() + 0.5))
     assert_allclose(
         nuisances.cdf.swapaxes(1, 2)[:, :N1][1, row],
         (source.y[source.a == 1].to_numpy()[:, None] <= fitted.thresholds).mean(0),
@@ -139,7 +142,7 @@ def test_estimators_are_seeded_and_left_untouched():
     forest = ExtraTreesRegressor(3, min_samples_leaf=50)
     learner = {"cdf": "linear", "propensity": forest, "density_ratio": "linear"}
     first, again, other = (
-        fit(*tables(), learner=learner, seed=s)._study.nuisances.chances.propensity[1]
+        fit(*tables(), learner=learner, seed=s)._study.nuisances.probabilities.propensity[1]
         for s in (1, 1, 2)
     )
     assert_array_equal(first, again)
@@ -169,7 +172,7 @@ def test_a_flax_module_learns_what_linear_cannot():
         fit(source, None, learner={"cdf": "linear", "propensity": Squares}, seed=s)
         for s in range(3)
     ]
-    misses = [rms(f._study.nuisances.chances.propensity[1] - truth) for f in fits]
+    misses = [rms(f._study.nuisances.probabilities.propensity[1] - truth) for f in fits]
     assert np.mean(misses) < 0.07 < truth.std() / 2
     with pytest.raises(jaxsens.InputError, match="not an instance"):
         fit(source, target, learner=Squares(3, 1, rngs=nnx.Rngs(0)))
@@ -178,19 +181,23 @@ def test_a_flax_module_learns_what_linear_cannot():
 def test_no_network_is_trained_on_too_few_rows_and_the_fit_says_so():
     source = tables()[0].head(240).assign(a=lambda t: 1 * (t.x.abs() > 0.7))
     ours, linear = (fit(source, None, learner=name) for name in ("mlp", "linear"))
-    assert_allclose(*(f._study.nuisances.chances.propensity for f in (ours, linear)), atol=1e-6)
+    assert_allclose(
+        *(f._study.nuisances.probabilities.propensity for f in (ours, linear)), atol=1e-6
+    )
     assert "No network was trained for the propensity" in " ".join(ours.warnings)
 
 
 def test_padding_a_networks_inputs_changes_nothing(monkeypatch):
     source = tables()[0].assign(a=lambda t: 1 * (t.x**2 + t.noise > 1))
     learner = {"cdf": "linear", "propensity": jaxsens.MLP(max_steps=60)}
-    usual = fit(source, None, learner=learner)._study.nuisances.chances.propensity
+    usual = fit(source, None, learner=learner)._study.nuisances.probabilities.propensity
     monkeypatch.setattr(training, "_LEAST_FEATURES", 9)
     assert_allclose(
-        fit(source, None, learner=learner)._study.nuisances.chances.propensity, usual, atol=1e-3
+        fit(source, None, learner=learner)._study.nuisances.probabilities.propensity,
+        usual,
+        atol=1e-3,
     )
-    assert rms(usual - fit(source, None)._study.nuisances.chances.propensity) > 0.02
+    assert rms(usual - fit(source, None)._study.nuisances.probabilities.propensity) > 0.02
 
 
 def test_the_same_seed_gives_the_same_numbers_under_any_global_setting():
@@ -216,7 +223,7 @@ def test_traced_folds_equal_numpys_in_turn_and_batched(x64):
     rng, rows = np.random.default_rng(0), np.arange(60)
     x = rng.normal(size=(60, 3)).astype(np.float32)
 
-    def chances(x, weight):
+    def probabilities(x, weight):
         task = folds.Task(
             x=x,
             cell=rows,
@@ -233,8 +240,8 @@ def test_traced_folds_equal_numpys_in_turn_and_batched(x64):
 
     for accelerator in (False, True):
         with hardware.tracing_for(accelerator):
-            found = jax.jit(lambda *arrays: chances(*arrays))(x, np.ones(60))
-        assert_allclose(found, chances(x, np.ones(60)), atol=1e-3)
+            found = jax.jit(lambda *arrays: probabilities(*arrays))(x, np.ones(60))
+        assert_allclose(found, probabilities(x, np.ones(60)), atol=1e-3)
     assert np.std(found) > 0.1
 
 

@@ -16,11 +16,11 @@ import pytest
 
 import jaxsens
 from jaxsens import simulate
-from jaxsens.simulate.devices import make_mesh
-from jaxsens.simulate.oracle import oracle
-from jaxsens.simulate.replicate import Replication
-from jaxsens.simulate.runner import block_shape, make_step
-from jaxsens.simulate.scores import frontier_scores
+from jaxsens.simulate.running.devices import make_mesh
+from jaxsens.simulate.running.runner import block_shape, make_step
+from jaxsens.simulate.scoring.oracle import oracle
+from jaxsens.simulate.scoring.replicate import Replication
+from jaxsens.simulate.scoring.scores import frontier_scores
 from jaxsens_kernels import hardware
 from small_sweep import DESIGN, METHOD, SWEEP, sample
 

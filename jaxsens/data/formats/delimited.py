@@ -20,7 +20,7 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from ...errors import InputError
-from ..cells import MISSING, decimal_mark
+from ..columns.cells import MISSING, decimal_mark
 from ..table import Table, Wanted, plain
 from .encoding import decode
 from .rows import Row, collect, filled, find_header

@@ -1,0 +1,1 @@
+"""From cells to numbers, a column at a time."""

@@ -1,0 +1,143 @@
+"""One entry for frames and for files of every format."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError, check_choice
+from ..columns.cells import interpret
+from ..table import Table, Wanted, plain
+from . import delimited, packages
+
+# Whatever has another ending is read as delimited text.
+READERS: dict[str, Callable[..., Table]] = {
+    **dict.fromkeys([".parquet", ".pq"], partial(packages.arrow, "parquet")),
+    **dict.fromkeys([".feather", ".arrow", ".ipc"], partial(packages.arrow, "feather")),
+    **dict.fromkeys([".xlsx", ".xlsm"], partial(packages.excel, "openpyxl")),
+    ".xls": partial(packages.excel, "xlrd"),
+    ".dta": packages.stata,
+    **dict.fromkeys([".sav", ".zsav"], partial(packages.readstat, "read_sav")),
+    ".por": partial(packages.readstat, "read_por"),
+    ".sas7bdat": partial(packages.readstat, "read_sas7bdat"),
+    ".xpt": partial(packages.readstat, "read_xport"),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], packages.r_data),
+}
+
+
+@dataclass(frozen=True)
+class File:
+    """A file's path, with the settings that its contents leave open.
+
+    Args:
+        encoding: of a text file, such as "cp1251".
+        decimal: "." or ",", for numbers that are stored as text.
+        sheet: of an Excel workbook, or the data frame of an R workspace.
+        missing_marks: cells, such as "-999", that mean missing besides the usual ones.
+    """
+
+    path: str | os.PathLike[str]
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    missing_marks: Sequence[str] = ()
+
+
+def _unpacked(path: Path) -> tuple[delimited.Opener | None, str]:
+    """For a compressed file, a way to open what it holds; and that thing's ending."""
+    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    if suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            # Archives made on a Mac also hold hidden files.
+            names = [
+                n for n in archive.namelist() if not n.endswith("/") and Path(n).name[0] != "."
+            ]
+        if len(names) != 1:
+            raise InputError(
+                f"{path.name} holds {len(names)} files. Unzip it and give the one to read."
+            )
+        return lambda: zipfile.ZipFile(path).open(names[0]), Path(names[0]).suffix.lower()
+    if suffix == ".zst":
+        pyarrow = packages.need("pyarrow", "files", path.name)
+        return lambda: io.BufferedReader(pyarrow.input_stream(path, "zstd")), inner
+    openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+    return (partial(openers[suffix], path), inner) if suffix in openers else (None, suffix)
+
+
+def _read_file(file: File, wanted: Wanted) -> Table:
+    path = Path(file.path).expanduser()
+    name, choices = path.name or str(path), packages.Choices(file.sheet, file.encoding)
+    if path.is_dir():
+        return READERS[".parquet"](path, name, wanted, choices)
+    path.stat()
+    opener, suffix = _unpacked(path)
+    if suffix not in READERS:
+        # A pipe can be read only once.
+        stored: Any = (
+            partial(open, path, "rb") if path.is_file() else partial(io.BytesIO, path.read_bytes())
+        )
+        return delimited.read(opener or stored, name, wanted, file.encoding, file.decimal)
+    if opener is None:
+        return READERS[suffix](path, name, wanted, choices)
+    with tempfile.TemporaryDirectory() as folder:
+        with opener() as packed, open(Path(folder, "table" + suffix), "wb") as copy:
+            shutil.copyfileobj(packed, copy)
+        return READERS[suffix](Path(copy.name), name, wanted, choices)
+
+
+def _from_polars(frame: Any, wanted: Wanted) -> pd.DataFrame:
+    """By way of NumPy, so that pyarrow is not needed."""
+    frame = frame.select([c for c in frame.collect_schema().names() if plain(c) in wanted.names])
+
+    def convert(column: Any) -> Any:
+        if column.dtype.is_integer() and column.null_count():
+            return pd.array(column.to_list())
+        levelled = str(column.dtype).startswith(("Categorical", "Enum"))
+        return pd.Categorical(column.to_numpy()) if levelled else column.to_numpy()
+
+    frame = frame.collect() if hasattr(frame, "collect") else frame
+    return pd.DataFrame({name: convert(frame[name]) for name in frame.columns})
+
+
+def read_table(data: Any, role: str, wanted: Wanted) -> Table:
+    """A frame or file as a `Table` of the wanted columns that it has, each with its type."""
+    name = f"the {role} table"
+    if isinstance(data, pd.DataFrame):
+        keep = [k for k, column in enumerate(data.columns) if plain(column) in wanted.names]
+        table = Table(data.iloc[:, keep], name, header=tuple(map(str, data.columns)))
+        return interpret(table, wanted, from_file=False)
+    if type(data).__module__.startswith("polars") and hasattr(data, "collect_schema"):
+        table = Table(_from_polars(data, wanted), name, header=tuple(data.collect_schema().names()))
+        return interpret(table, wanted, from_file=False)
+    if not isinstance(data, File | str | os.PathLike):
+        raise InputError(
+            f"{role} must be a pandas or polars frame, or a file's path; got {type(data).__name__}."
+        )
+    file = data if isinstance(data, File) else File(data)
+    if file.decimal is not None:
+        check_choice("decimal", file.decimal, (".", ","))
+    try:
+        table = _read_file(file, wanted)
+    except (InputError, MemoryError):
+        raise
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+        raise InputError(
+            f"Cannot open {file.path}: {error.strerror or error}. Check the path."
+        ) from None
+    except Exception as error:
+        # Each format's library has its own errors for a damaged file.
+        raise InputError(f"{file.path} is damaged, or not what its ending says: {error}") from error
+    marks = [file.missing_marks] if np.ndim(file.missing_marks) == 0 else file.missing_marks
+    return interpret(replace(table, decimal=file.decimal or table.decimal), wanted, marks=marks)

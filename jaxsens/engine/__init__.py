@@ -1,0 +1,1 @@
+"""All statistics, as functions of arrays."""

@@ -1,0 +1,1 @@
+"""Breakdown values, and the confidence sets of a frontier."""

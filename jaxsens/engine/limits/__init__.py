@@ -1,0 +1,1 @@
+"""Confidence limits: draws, resampling, critical values and bands."""

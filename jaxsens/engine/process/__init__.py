@@ -1,0 +1,1 @@
+"""The CDF-bound process: its rows, its evaluation and its sources of error."""

@@ -1,0 +1,1 @@
+"""The rules behind `reliable`, as numbers against cut-offs."""

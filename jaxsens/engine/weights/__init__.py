@@ -1,0 +1,1 @@
+"""Whom a result is about: populations, clipping, balancing and the choice of terms."""

@@ -1,0 +1,152 @@
+"""The least change to an arm's weights that makes it match the population's means of a basis.
+
+The change grows with the distance that a result extrapolates, and its limits grow with it.
+It also amounts to a regression of the residuals on the basis, whose error is counted.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...data.sample import Sample
+from ...runtime.arrays import Array, in_chunks, linalg, matmul, namespace, segment_sum
+from .populations import by_unit, effective_size
+
+FITTED_LEVELS = np.array([0.25, 0.5, 0.75])
+_ROWS = 1 << 16
+_MOST_LEVERAGE = 0.9
+
+# The basis at some rows, [rows, K]; its first column is 1.
+Columns = Callable[[slice], Array]
+
+
+class Basis(NamedTuple):
+    """What is balanced: a constant, the covariates, products of them, and fitted CDFs.
+
+    Attributes:
+        terms: [k, 3], the covariates in each product; -1 stands for none.
+        penalty: [arm, K], the ridge on each column, in rows; infinite where it is left out.
+    """
+
+    terms: np.ndarray
+    penalty: np.ndarray
+
+
+def squares(columns: np.ndarray) -> np.ndarray:
+    return np.column_stack([columns, columns, np.full_like(columns, -1)])
+
+
+def default_basis(covariates: int, rows: int) -> Basis:
+    """For a trace, which cannot look at the data: the squares too, if an arm has the rows."""
+    roomy = 2 * covariates + FITTED_LEVELS.size <= rows / 5
+    terms = squares(np.arange(covariates * roomy))
+    ridge = np.full(covariates + len(terms), crowding(covariates, covariates / rows))
+    fitted = np.full(FITTED_LEVELS.size, 1 if roomy else np.inf)
+    return Basis(terms, np.tile(np.r_[0, ridge, fitted], (2, 1)))
+
+
+def crowding(columns: int, load: float) -> float:
+    """A factor on the ridge, which rises once the columns use up much of the arm."""
+    return 1 + columns * max(2 * load - 0.8, 0)
+
+
+def products(x: Array, terms: np.ndarray) -> Array:
+    """The terms at these rows, with outlying covariates tamed."""
+    xp = namespace(x)
+    factors = xp.concatenate([3 * xp.arcsinh(x / 3), xp.ones_like(x[:, :1])], axis=1)
+    return factors[:, terms[:, 0]] * factors[:, terms[:, 1]] * factors[:, terms[:, 2]] / 1.3
+
+
+def fitted_columns(sample: Sample, thresholds: Array, cdf: Array, weight: Array) -> Array:
+    """An arm's fitted CDF near its quartiles, [n, 3]. Envelopes bend where this does."""
+    xp, count = namespace(weight), thresholds.size
+    mass = segment_sum(weight, xp.searchsorted(thresholds, sample.outcome), count + 1)
+    place = xp.searchsorted(xp.cumsum(mass), FITTED_LEVELS * mass.sum())
+    return 4 * cdf[xp.clip(place, 0, max(count - 2, 0))].T - 2
+
+
+def basis_columns(sample: Sample, basis: Basis, arm: int, fitted: Array) -> Columns:
+    def columns(rows: slice) -> Array:
+        x = sample.x[rows]
+        parts = [x[:, :1] * 0 + 1, x, products(x, basis.terms), fitted[rows]]
+        return namespace(x).concatenate(parts, 1, dtype=float) * np.isfinite(basis.penalty[arm])
+
+    return columns
+
+
+def sum_chunks(function: Callable[[slice], Array], sample: Sample) -> Array:
+    """The sum of `function` over runs of rows, so that the whole basis is never held."""
+    starts = range(0, sample.size, rows_at_once(sample))
+    total = function(slice(0, starts.step))
+    for start in starts[1:]:
+        part = function(slice(start, start + starts.step))
+        total = jax.tree.map(np.add, total, part)
+    return total
+
+
+def rows_at_once(sample: Sample) -> int:
+    return _ROWS if namespace(sample) is np else sample.size
+
+
+class Balanced(NamedTuple):
+    """One set of balanced weights.
+
+    Attributes:
+        base: the regression's weights, which sum to 1.
+        inverse: of its penalised second moments, [K, K].
+        means: the population's, [K].
+        doubt: the variance, per unit of the residuals', from what the ridge left unbalanced.
+    """
+
+    weight: Array
+    base: Array
+    inverse: Array
+    means: Array
+    doubt: Array
+
+
+def regression_weights(own: Array, weight: Array) -> Array:
+    """Half by sampling weight, which is efficient, and half by nearness to the population."""
+    return (own / (own.sum() + 1e-30) + weight / (weight.sum() + 1e-30)) / 2
+
+
+def balance(
+    sample: Sample, columns: Columns, penalty: np.ndarray, own: Array, weight: Array, level: Array
+) -> Balanced:
+    """Balance `weight`, which lies on the rows whose sampling weights are `own`."""
+    xp, base = namespace(weight), regression_weights(own, weight)
+    ridge = np.where(np.isfinite(penalty), penalty, 1)
+
+    def moments(rows: slice) -> Array:
+        h = columns(rows)
+        return matmul(h.T * base[rows], h), matmul(level[rows], h), matmul(weight[rows], h)
+
+    second, means, reached = sum_chunks(moments, sample)
+    scaled = ridge / xp.maximum(effective_size(own, sample.people), 1) + 1e-10
+    inverse = linalg("inv", second + xp.diag(scaled))
+    slopes = matmul(inverse, means - reached)
+    change = in_chunks(
+        lambda rows: matmul(columns(rows), slopes), sample.size, rows_at_once(sample)
+    )
+    doubt = ((scaled * slopes)[1:] ** 2 / ridge[1:]).sum()
+    return Balanced(weight + base * change, base, inverse, means, doubt)
+
+
+def leverage(sample: Sample, columns: Columns, fit: Balanced) -> Array:
+    """Each row's unit's: the share of its own error that the regression absorbs."""
+
+    def quadratic(sums: Array, mass: Array) -> Array:
+        found = (matmul(sums, fit.inverse) * sums).sum(1) / (mass + 1e-30)
+        return namespace(found).minimum(found, _MOST_LEVERAGE)
+
+    def weighted(rows: slice) -> Array:
+        return columns(rows) * fit.base[rows, None]
+
+    if not sample.clustered:
+        step = rows_at_once(sample)
+        return in_chunks(lambda rows: quadratic(weighted(rows), fit.base[rows]), sample.size, step)
+    unit, units = sample.pooled_unit, sum(sample.units)
+    sums = sum_chunks(lambda rows: segment_sum(weighted(rows), unit[rows], units), sample)
+    return quadratic(sums, by_unit(sample, fit.base))[unit]

@@ -1,1 +1,0 @@
-"""The CDF-bound process, its draws and its bands: arrays only, with no pandas."""

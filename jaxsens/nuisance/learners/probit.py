@@ -1,0 +1,109 @@
+"""The `mlp` learner's CDF: a probit transformation model, monotone by construction."""
+
+import numpy as np
+
+from ...runtime.arrays import Array, cummax, each, matmul, namespace, normal_quantile, segment_sum
+from ..folds import Outcome
+from .linear import LocationScale, read_tables
+from .losses import HEAD, normal_cdf, probit_slopes, segment_lengths
+from .regression import mean, ridge_with, spread
+
+_FAR = 6.0
+_AVERAGED_ROWS = 1 << 16  # More would not improve a mean over rows enough to matter.
+
+
+def own_arm(values: Array, treatment: Array) -> Array:
+    return namespace(values).where(treatment[:, None] == 1, values[:, 1], values[:, 0])
+
+
+def _normal_quantile(share: Array) -> Array:
+    return normal_quantile(share).astype(np.float32)
+
+
+def _thinned(weight: Array) -> Array:
+    """The rows to average over: all, in a trace; else those with weight, or some of them."""
+    if namespace(weight) is not np:
+        return slice(None)
+    rows = np.flatnonzero(weight)
+    return rows[:: rows.size // _AVERAGED_ROWS + 1]
+
+
+def normal_scores(outcome: Outcome, weight: Array) -> tuple[Array, Array, Array]:
+    """On the probit scale of each arm's own CDF: thresholds, each row's interval, its mean."""
+    xp, places = namespace(weight), outcome.cuts.size + 1
+    mass = segment_sum(weight.astype(float), outcome.treatment * places + outcome.rank, 2 * places)
+    total = xp.cumsum(mass.reshape(2, places), axis=1)
+    rows = xp.maximum(total[:, -1:], 1e-12)
+    share = xp.pad(total / rows, ((0, 0), (1, 0)))
+    scores = xp.clip(_normal_quantile(xp.clip(share, 0, 1)), -_FAR, _FAR)
+    density = xp.exp(-(scores**2) / 2) / (2 * np.pi) ** 0.5
+    middle = (-xp.diff(density) / xp.maximum(xp.diff(share), 1e-9)).astype(np.float32)
+    ends = scores[outcome.treatment[:, None], outcome.rank[:, None] + xp.arange(2)]
+    edge = 0.5 / (rows + 1)
+    thresholds = _normal_quantile(xp.clip(share[:, 1:-1], edge, 1 - edge))
+    return thresholds, ends, xp.clip(middle, -_FAR, _FAR)[outcome.treatment, outcome.rank]
+
+
+def linear_heads(x: Array, treatment: Array, score: Array, weight: Array) -> Array:
+    """[n, 2, head]: a regression that the arms share, and each arm's departure from it."""
+    xp, ridge = namespace(x), ridge_with(x, weight)
+    shared, _ = ridge(score)
+    arms = (treatment == xp.arange(2)[:, None]) * weight
+    location = shared + each(lambda w: ridge_with(x, w)(score - shared)[0], arms)
+    residual = score - xp.where(treatment == 1, location[1], location[0])
+    size = xp.sqrt(each(lambda w: mean(residual**2, w), arms) + 1e-3)
+    scale = size[:, None] * spread(ridge, residual / size[treatment], weight)
+    head = xp.stack([location.T, xp.log(scale.T)], axis=-1)
+    return xp.pad(head, ((0, 0), (0, 0), (0, HEAD - 2)))
+
+
+def _at_scores(head: Array, scores: Array) -> Array:
+    """The CDFs [rows, k] of these heads at the same k scores."""
+    slopes, offset = probit_slopes(head)
+    return normal_cdf(matmul(slopes, segment_lengths(scores).T) - offset[:, None])
+
+
+def match_marginals(heads: Array, scores: Array, treatment: Array, weight: Array) -> Array:
+    """Move the thresholds' scores so that each arm's mean prediction is its observed CDF."""
+    xp, rows = namespace(heads), _thinned(weight)
+    points, treatment = xp.linspace(-5, 5, 41, dtype=heads.dtype), treatment[rows]
+    below = _at_scores(own_arm(heads[rows], treatment), points)
+
+    def one_arm(arm: Array) -> Array:
+        share = mean(below, (treatment == arm) * weight[rows])
+        implied = cummax(_normal_quantile(xp.clip(share, 1e-6, 1 - 1e-6))) + 1e-4 * points
+        return xp.interp(scores[arm], implied, points).astype(heads.dtype)
+
+    return cummax(each(one_arm, xp.arange(2)))
+
+
+def linear_share(
+    heads: Array,
+    scores: Array,
+    linear: LocationScale,
+    table: Array,
+    outcome: Outcome,
+    weight: Array,
+) -> Array:
+    """The share of the location-scale model in the mixture with the least squared error."""
+    xp, rows = namespace(heads), _thinned(weight)
+    arm, weight = outcome.treatment[rows], weight[rows]
+    some = (2 * np.arange(12) + 1) * outcome.cuts.size // 24
+    ours = own_arm(xp.stack([_at_scores(heads[rows, a], scores[a, some]) for a in (0, 1)], 1), arm)
+    location, scale = (own_arm(part[rows, :, None], arm) for part in linear)
+    gap = read_tables(table, arm[:, None], (outcome.cuts[some] - location) / scale) - ours
+    miss = (outcome.rank[rows, None] <= some) - ours
+    # A few rows' worth of pull towards an even mix steadies a small holdout.
+    total = mean(xp.stack([gap * miss, gap * gap], 1).mean(-1), weight)
+    pull = 0.1 / (weight.sum() + 1)
+    return xp.clip((total[0] + pull / 2) / (total[1] + pull), 0, 1)
+
+
+def cdfs(heads: Array, scores: Array, fold: Array) -> Array:
+    """[2, Y, rows] from [rows, 2, head] and each fold's [2, Y] scores."""
+    xp, (folds, _, count) = namespace(heads), scores.shape
+    slopes, offset = probit_slopes(heads.swapaxes(0, 1))
+    # With zeros for the other folds' segments, one product serves all rows.
+    own = slopes.swapaxes(1, 2)[:, None] * (fold == xp.arange(folds)[:, None, None])
+    lengths = segment_lengths(scores).transpose(1, 2, 0, 3).reshape(2, count, -1)
+    return normal_cdf(matmul(lengths, own.reshape(2, -1, fold.size)) - offset[:, None])

@@ -1,0 +1,1 @@
+"""A sweep in blocks, over devices and hosts, kept in a folder."""

@@ -1,0 +1,1 @@
+"""Replications against the truth, and their summary."""
