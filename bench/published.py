@@ -241,7 +241,7 @@ def survey(folder):
     with computing():
         process = fit._study.process()
         control = contrasts.Contrast(functionals.mean(process), signs=(1, 0))
-        means = contrasts.values_at(process, control.what, ORIGIN)
+        means = control.what.origin
         se = contrasts.draw(None, process, control, means, ORIGIN)[0].se[0, 0]
     print(
         f"prevalence {100 * means[0, 0, 0]:.2f}%, SE {100 * se:.3f} points; published 11.2 and 0.54"

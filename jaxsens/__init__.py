@@ -6,11 +6,12 @@ Names resolve on first use, so the kernels load JAX alone and `--help` loads nei
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-# It must be listening before any fork, even one that precedes the first analysis.
+# These must see the files as they are imported, and any fork that precedes the first analysis.
+from .runtime import edition as _edition  # noqa: F401
 from .runtime import forks as _forks  # noqa: F401
 
 if TYPE_CHECKING:
-    from . import datasets, kernels, simulate
+    from . import datasets, engine, kernels, simulate
     from .api.build import fit, from_nuisances, load
     from .api.fit import Fit
     from .data.formats.read import File
@@ -42,6 +43,7 @@ __all__ = [
     "Summary",
     "Survival",
     "datasets",
+    "engine",
     "fit",
     "from_nuisances",
     "kernels",

@@ -5,23 +5,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..data.columns.outcomes import choose_horizon
 from ..data.prepare import check_arms
 from ..data.roles import Roles
 from ..data.supplied import (
     Observations,
     Predictions,
     check_support,
-    check_thresholds,
     prepare_arrays,
 )
-from ..engine.study import Study
-from ..engine.weights.populations import MAX_RATIO, MIN_PROPENSITY, Weighting
+from ..data.thresholds import check_thresholds
+from ..engine.fitting import supplied_study
+from ..engine.settings import Settings
+from ..engine.weights.populations import MAX_RATIO, MIN_PROPENSITY
 from ..errors import InputError, check_seed
 from ..nuisance.plans import make_plan, uses_cells
 from ..runtime.threads import computing
 from . import pipeline, storage
 from .fit import Fit, announce
-from .settings import Settings
 
 
 def fit(
@@ -188,13 +189,10 @@ def from_nuisances(
     ends = check_support(support, sample.outcome[: sample.n_source])
     if event is not None:
         ends[0] = max(ends[0], 0)
+        choose_horizon(sample, cuts[-1], "outcome", [])
     with computing():
-        nuisances = pipeline.supplied_nuisances(sample, cuts, given)
-        study = Study(
-            sample=sample, nuisances=nuisances, support=ends, labels=labels,
-            weighting=Weighting(), seed=check_seed(seed),
-        )  # fmt: skip
-        return announce(Fit(study))
+        study = supplied_study(sample, cuts, *given, ends)
+        return announce(Fit(replace(study, labels=labels, seed=check_seed(seed))))
 
 
 def load(path: str | os.PathLike[str], *, learner: Any = None) -> Fit:

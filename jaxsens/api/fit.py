@@ -12,6 +12,7 @@ from ..checks import narrowing
 from ..checks.calibration import calibrate
 from ..checks.diagnostics import diagnose
 from ..checks.reliability import verdict
+from ..engine.model import Model
 from ..engine.study import Study
 from ..errors import AnalysisWarning
 from ..estimands import cdf, frontier, mean, quantiles, risk, shift, survival
@@ -52,6 +53,12 @@ class Fit:
     def reliable(self) -> bool:
         """Whether the data support confidence limits. Each result has its own verdict too."""
         return not verdict(self._study).reasons
+
+    @property
+    @computing()
+    def model(self) -> Model:
+        """This fit as a pytree of NumPy arrays, for the functions of `jaxsens.engine`."""
+        return Model.of(self._study)
 
     @property
     def thresholds(self) -> np.ndarray:

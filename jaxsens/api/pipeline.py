@@ -9,17 +9,13 @@ import numpy as np
 from ..data.columns.outcomes import choose_horizon
 from ..data.prepare import Prepared, check_arms, prepare
 from ..data.roles import Roles
-from ..data.sample import Sample
-from ..data.supplied import Supplied, check_support
-from ..data.thresholds import choose_thresholds
-from ..engine.study import Study
-from ..engine.weights.populations import Weighting, arm_floors, raw_weights
+from ..data.supplied import check_support
+from ..engine.fitting import fit_study
+from ..engine.settings import Settings
+from ..engine.study import Study, placing_rows
 from ..errors import InputError
-from ..nuisance.censoring import augment, event_spells
-from ..nuisance.crossfit import Nuisances, Probabilities, cross_fit
 from ..nuisance.plans import uses_cells
 from ..runtime import limits
-from .settings import Settings
 
 
 @dataclass(frozen=True)
@@ -32,28 +28,12 @@ class Job:
     horizon: float | None
 
     @property
-    def _seen(self) -> np.ndarray:
-        """The rows whose outcomes place the thresholds."""
-        sample = self.prepared.sample
-        events = True if self.horizon is None else sample.event & (sample.outcome <= self.horizon)
-        return np.asarray(sample.arms.any(0) & events)
-
-    def thresholds(self, weights: np.ndarray) -> np.ndarray:
-        """Where to evaluate CDFs, so that each row of `weights` gets its share."""
-        y, given = self.prepared.sample.outcome[self._seen], self.settings.thresholds
-        ends = [y.min(), y.max() if self.horizon is None else self.horizon]
-        ends = list(self.support) if ends[0] == ends[1] and self.horizon is None else ends
-        if np.ndim(given):
-            return np.union1d(given if self.horizon is None else given[given < self.horizon], ends)
-        count = max(given - (self.horizon is not None), 2)
-        return np.union1d(choose_thresholds(y, weights[:, self._seen], count), ends)
-
-    @property
     def threshold_count(self) -> int:
         given = self.settings.thresholds
         if np.ndim(given):
             return int(given.size)
-        return min(given, np.unique(self.prepared.sample.outcome[self._seen]).size + 1)
+        sample = self.prepared.sample
+        return min(given, np.unique(sample.outcome[placing_rows(sample, self.horizon)]).size + 1)
 
 
 def check(source: Any, target: Any, roles: Roles, settings: Settings) -> Job:
@@ -89,52 +69,13 @@ def check(source: Any, target: Any, roles: Roles, settings: Settings) -> Job:
     return job
 
 
-def _weighting(sample: Sample, settings: Settings) -> Weighting:
-    # What the design or a summary fixes is not an estimate, so it is not clipped.
-    floors = arm_floors(sample, settings.min_propensity if sample.propensity is None else 0)
-    most = float(settings.max_ratio) if sample.departure is None else np.inf
-    return Weighting(
-        floors=floors,
-        max_ratio=most,
-        population=settings.population,
-        balance=bool(settings.balance),
-    )
-
-
 def run(job: Job) -> Study:
     (sample, labels, notes), settings = job.prepared, job.settings
-    plan, weighting = replace(settings.plan, columns=labels.columns), _weighting(sample, settings)
-
-    def place(probabilities: Probabilities) -> np.ndarray:
-        _refuse_nan(probabilities)
-        moved = raw_weights(sample, probabilities, weighting).arms
-        return job.thresholds(np.r_[sample.weight * sample.arms, moved])
-
-    said = list(notes)
+    plan, said = replace(settings.plan, columns=labels.columns), list(notes)
     networks: dict[str, np.ndarray] = {}
-    nuisances = cross_fit((settings.seed, 0), sample, place, plan, said, networks)
-    _refuse_nan(nuisances)
-    return Study(
-        sample=sample, nuisances=nuisances, support=job.support, labels=labels, weighting=weighting,
-        plan=plan, seed=settings.seed, notes=tuple(dict.fromkeys(said)), networks=networks,
-        interpolate=not np.ndim(settings.thresholds),
-    ).balanced()  # fmt: skip
-
-
-def _refuse_nan(predictions: Any) -> None:
-    if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(predictions)):
+    about = sample, settings, plan, job.support, job.horizon
+    study = fit_study((settings.seed, 0), *about, notes=said, networks=networks)
+    if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(study.nuisances)):
         raise InputError("The learner predicted NaN. Check its settings, or try learner='linear'.")
-
-
-def supplied_nuisances(sample: Sample, thresholds: np.ndarray, given: Supplied) -> Nuisances:
-    censored = None
-    if given.followed is not None:
-        choose_horizon(sample, thresholds[-1], "outcome", [])
-        alive = 1 - np.where(sample.treatment == 1, given.cdf[1], given.cdf[0]).astype(float)
-        before = np.pad(alive[:-1], ((1, 0), (0, 0)), constant_values=1)
-        hazard = (1 - alive / np.maximum(before, 1e-12)).clip(0, 1)
-        censored = augment(event_spells(sample, thresholds), hazard, given.followed)
-    probabilities = Probabilities(
-        np.stack([1 - given.propensity, given.propensity]), given.density_ratio
-    )
-    return Nuisances(thresholds, given.cdf, probabilities, censored)
+    notes = tuple(dict.fromkeys(said))
+    return replace(study, labels=labels, notes=notes, networks=networks).balanced()

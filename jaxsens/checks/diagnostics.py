@@ -6,12 +6,14 @@ import pandas as pd
 from jaxsens_kernels.envelopes import tilt_limits
 
 from ..data.labels import Reading
+from ..engine.process.atoms import atoms
 from ..engine.process.curves import Query, estimate
+from ..engine.reliability.overlap import clipped_shares, clipping_cost, final_weights, outside_range
 from ..engine.study import Study
 from ..engine.weights.populations import effective_size
 from ..results.diagnostics import Diagnostics
 from .narrowing import left_out
-from .overlap import balance, clipped_shares, clipping_cost, final_weights, outside_range
+from .overlap import balance
 from .reliability import verdict
 
 _SWITCH_ROWS = 20_000  # Enough for a share.
@@ -108,7 +110,12 @@ def _regularity(study: Study, query: Query) -> pd.DataFrame:
     frame = pd.MultiIndex.from_product(
         axes, names=["tau", "gamma", "lam", "arm", "bound"]
     ).to_frame(index=False)
-    atom = pd.Series(quantile).map(dict(zip(*study.atoms(), strict=True))).astype(float).fillna(0)
+    atom = (
+        pd.Series(quantile)
+        .map(dict(zip(*atoms(study.sample), strict=True)))
+        .astype(float)
+        .fillna(0)
+    )
     frame = frame.assign(
         quantile=quantile, atom=atom, switch_margin=margin.ravel(), near_switch=near.ravel()
     )
@@ -200,7 +207,7 @@ def diagnose(study: Study, query: Query) -> Diagnostics:
         "cdf_calibration_error": (calibration.predicted - calibration.observed).abs()
         @ calibration.share
         / 2,
-        "largest_atom": study.atoms(0)[1].max(initial=0),
+        "largest_atom": atoms(study.sample, 0)[1].max(initial=0),
         "largest_share_near_switch": regularity.near_switch.max(),
         **_overlap_metrics(study, table),
         "clipping_cost": round(clipping_cost(study), 12),

@@ -52,7 +52,7 @@ def describe(study: Study) -> list[str]:
     sample = study.repeated
     if not sample.transported:
         return []
-    here = sample.weight * sample.in_source * (1 if sample.member is None else sample.member)
+    here = sample.weight * sample.in_source * sample.in_subgroup
     weights = here / here.sum(), study.raw_weights.level
     found = [
         s

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ..data.prepare import check_arms
 from ..data.subgroups import members
+from ..engine.reliability import overlap
 from ..engine.study import Study
 from ..engine.weights.populations import effective_size, population_weight
 from ..errors import InputError
-from . import overlap
 from .reliability import verdict
 
 _ENOUGH_ROWS, _ENOUGH_SHARE = 60, 0.2  # Of effective rows in an arm; either will do.
@@ -85,12 +85,14 @@ def trim(study: Study) -> Study:
     burden = np.log(overlap.burden(study) + 1e-300).reshape(size, -1).mean(1)
     inside = np.asarray(~overlap.outside_range(study).reshape(size, -1).any(1))
     for number in range(_MOST_REGIONS):
-        # Once one region is known to be empty, less evidence will do for what is left of it.
-        narrow, least = _narrowed(study, inside, ()), _REMNANT if number else 1
-        absent = overlap.absent_arms(narrow, least) if weight @ inside else []
-        if not absent:
+        if not weight @ inside:
             break
-        inside = inside & ~np.any([region.rows for _, region, _ in absent], 0)
+        # Once one region is known to be empty, less evidence will do for what is left of it.
+        regions, _, gravity = overlap.absent_arms(_narrowed(study, inside, ()))
+        absent = regions.rows[gravity > (_REMNANT if number else 1)].any(0)
+        if not absent.any():
+            break
+        inside = inside & ~absent
     if not (weight * inside).any():
         raise InputError(
             "No one in the population lies within the range of both arms of the study, so there is "

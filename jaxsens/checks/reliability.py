@@ -1,26 +1,19 @@
-"""Whether a fit's limits can be trusted, and if not, why and what to do.
-
-docs/inference.md lists these rules. Their cut-offs were set on bench/stress.py.
-"""
+"""The engine's rules in words: why a fit's limits cannot be trusted, and what to do."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..engine.reliability import rules
+from ..engine.reliability.empty_regions import Region
+from ..engine.reliability.overlap import borrowed_arms, clipped_shares
+from ..engine.reliability.rules import LEAST_UNITS, OUTSIDE_NOTED, Rule
 from ..engine.study import Study
-from ..engine.weights import selection
-from ..engine.weights.populations import by_unit, effective_size
+from ..engine.weights.populations import effective_size
 from . import overlap
 
-_OUTSIDE_NOTED, _OUTSIDE = 0.05, 0.1  # Shares of the population.
-_BURDEN, _BURDENED = 0.1, 0.1
-_CLIPPING_COST = 0.05
-_LEAST_UNITS = 10
-_LEFTOVER = 0.75  # In standard errors.
-_CONTRADICTED = 4.0  # Likewise.
-_HARDLY_FOLLOWED, _HARDLY_FOLLOWED_SHARE = 0.05, 0.1
-_BY_CHANCE = 1e-6
+Rules = dict[str, Rule]
 _TRIM = "trim() (--trim) answers for the part of the population that the study covers."
 
 
@@ -38,12 +31,16 @@ class Verdict(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _ranges(study: Study) -> Iterator[Finding]:
-    sample, level = study.repeated, study.raw_weights.level
-    if not sample.has_target:
+def _ranges(study: Study, found: Rules) -> Iterator[Finding]:
+    sample, level, (failed, figures) = (
+        study.repeated,
+        study.raw_weights.level,
+        found["outside_range"],
+    )
+    if figures is None:
         return
-    shares = (level @ rows for rows in overlap.outside_range(study).T)
-    for column, x, share in zip(study.labels.columns, sample.x.T, shares, strict=False):
+    columns = zip(study.labels.columns, sample.x.T, failed, *figures, strict=False)
+    for column, x, serious, share, excess in columns:
         if not share:
             continue
         here, there = x[: sample.n_source], x[level > 0]
@@ -53,9 +50,8 @@ def _ranges(study: Study) -> Iterator[Finding]:
                 f"No overlap in {column.covariate!r}: {share:.1%} of the target {unseen} "
                 f"{column.level!r}, which no source row has."
             )
-            yield Finding(text + f" {_TRIM}" * bool(share > _OUTSIDE_NOTED), share > _OUTSIDE_NOTED)
-        # By chance alone, 2/(n + 1) of the target falls outside.
-        elif (excess := share - 6 / study.labels.rows[0]) > _OUTSIDE_NOTED:
+            yield Finding(text + f" {_TRIM}" * bool(serious), serious)
+        elif excess > OUTSIDE_NOTED:
             a, b, c, d = (
                 column.decode(np.array([here.min(), here.max(), there.min(), there.max()])) + 0.0
             )
@@ -63,60 +59,15 @@ def _ranges(study: Study) -> Iterator[Finding]:
                 f"Poor overlap in {column.covariate!r}: {share:.0%} of the target lies outside the "
                 f"source's range (source {a:.4g} to {b:.4g}, target {c:.4g} to {d:.4g}). There the "
                 f"result rests on extrapolation, which Λ does not cover. {_TRIM}",
-                excess > _OUTSIDE,
+                serious,
             )
 
 
-def _coverage(study: Study) -> Iterator[Finding]:
-    sample, weights, probabilities = (
-        study.repeated,
-        study.raw_weights,
-        study.nuisances.probabilities,
-    )
-    thin = weights.level @ (overlap.burden(study) > _BURDEN)
-    worth = effective_size(weights.moved, sample.people)
-    own = sample.weight * sample.in_source * (1 if sample.member is None else sample.member)
-    kept = worth / effective_size(own, sample.people)
-    if sample.departure is not None:
-        yield Finding(
-            f"Weighted to the summary, the study is worth {worth:.0f} of its "
-            f"{study.labels.rows[0]} rows.",
-            False,
-        )
-    lost = sample.has_target and weights.moved.sum() < 0.5
-    between_samples = sample.transported and (kept < 0.1 or lost)
-    if between_samples:
-        yield Finding(
-            "Poor overlap between the samples: reweighted to the target, the source is worth "
-            f"{worth:.0f} of its {study.labels.rows[0]} rows, and the density ratio averages "
-            f"{weights.moved.sum():.2f} where 1 is "
-            f"expected.{overlap.largest_differences(study, 'samples_smd')} {_TRIM}",
-            lost,
-        )
-    arms, share = overlap.borrowed_arms(study), (own * sample.arms).sum(1) / own.sum()
-    extreme = weights.level @ (probabilities.propensity < 0.04 * np.minimum(share, 0.5)[:, None])[
-        arms
-    ].any(0)
-    if extreme > 0.02 and sample.propensity is None:
-        yield Finding(
-            f"Poor overlap between the arms: {extreme:.0%} of the population has almost no chance "
-            f"of one of them.{overlap.largest_differences(study, 'arms_smd')} {_TRIM}",
-            False,
-        )
-    if thin > _BURDENED:
-        where = overlap.largest_differences(study, "samples_smd" if between_samples else "arms_smd")
-        yield Finding(
-            f"For {thin:.0%} of the population, one arm of the study has next to no one like them, "
-            f"so the result rests on extrapolation.{where} {_TRIM}",
-            True,
-        )
-
-
-def _absent_arms(study: Study) -> Iterator[Finding]:
-    sample = study.sample
-    for arm, region, share in overlap.absent_arms(study):
-        people = region.rows * sample.in_source * sample.people
-        people = people * (1 if sample.member is None else sample.member)
+def _absent_arms(study: Study, found: Rules) -> Iterator[Finding]:
+    sample, (failed, figures) = study.sample, found["empty_region"]
+    for arm in np.flatnonzero(failed):
+        region, share = Region(*(field[arm] for field in figures[0])), figures[1][arm]
+        people = region.rows * sample.in_source * sample.people * sample.in_subgroup
         fitted = region.columns[0] >= len(study.labels.columns)
         where = overlap.largest_differences(study, "arms_smd") if fitted else ""
         yield Finding(
@@ -128,52 +79,88 @@ def _absent_arms(study: Study) -> Iterator[Finding]:
         )
 
 
-def _clipping(study: Study) -> Iterator[Finding]:
-    (propensities, ratios), cost = overlap.clipped_shares(study), overlap.clipping_cost(study)
+def _coverage(study: Study, found: Rules) -> Iterator[Finding]:
+    sample, weights, (lost, mean) = study.repeated, study.raw_weights, found["lost_target"]
+    worth = effective_size(weights.moved, sample.people)
+    own = sample.weight * sample.in_source * sample.in_subgroup
+    kept = worth / effective_size(own, sample.people)
+    if sample.departure is not None:
+        yield Finding(
+            f"Weighted to the summary, the study is worth {worth:.0f} of its "
+            f"{study.labels.rows[0]} rows.",
+            False,
+        )
+    between_samples = sample.transported and (kept < 0.1 or lost)
+    if between_samples:
+        yield Finding(
+            "Poor overlap between the samples: reweighted to the target, the source is worth "
+            f"{worth:.0f} of its {study.labels.rows[0]} rows, and the density ratio averages "
+            f"{mean:.2f} where 1 is expected."
+            f"{overlap.largest_differences(study, 'samples_smd')} {_TRIM}",
+            lost,
+        )
+    share = (own * sample.arms).sum(1, keepdims=True) / own.sum()
+    slight = study.nuisances.probabilities.propensity < 0.04 * np.minimum(share, 0.5)
+    extreme = weights.level @ slight[borrowed_arms(study)].any(0)
+    if extreme > 0.02 and sample.propensity is None:
+        yield Finding(
+            f"Poor overlap between the arms: {extreme:.0%} of the population has almost no chance "
+            f"of one of them.{overlap.largest_differences(study, 'arms_smd')} {_TRIM}",
+            False,
+        )
+    if found["thin_overlap"].failed:
+        where = overlap.largest_differences(study, "samples_smd" if between_samples else "arms_smd")
+        yield Finding(
+            f"For {found['thin_overlap'].figures:.0%} of the population, one arm of the study has "
+            f"next to no one like them, so the result rests on extrapolation.{where} {_TRIM}",
+            True,
+        )
+
+
+def _clipping(study: Study, found: Rules) -> Iterator[Finding]:
+    (propensities, ratios), (serious, cost) = clipped_shares(study), found["clipping"]
     control, treated = study.weighting.floors
     said = [
         f"{100 * propensities:.2g}% of the propensities to [{treated:.2g}, {1 - control:.4g}]"
     ] * bool(propensities)
-    said += [f"{100 * ratios:.2g}% of the density ratios to {study.weighting.max_ratio:g}"] * bool(
-        ratios
-    )
-    serious = cost > _CLIPPING_COST
+    if ratios:
+        said.append(f"{100 * ratios:.2g}% of the density ratios to {study.weighting.max_ratio:g}")
     if said or serious:
         yield Finding(
             f"Clipped {', and '.join(said) or 'the largest weights'}. That leaves about "
             f"{max(100 * cost, 0.01):.2g}% of the population to the outcome model alone."
             + f" Clip less with min_propensity= and max_ratio=; or {_TRIM}"
-            * serious,
+            * bool(serious),
             serious,
         )
 
 
-def _units(study: Study) -> Iterator[Finding]:
-    sizes, sample = study.process().sizes, study.sample
-    arm = int(sizes.units.argmin())
+def _units(study: Study, found: Rules) -> Iterator[Finding]:
+    sample, units = study.sample, found["small_arm"].figures
     kinds = [
         "clusters" if count < len(sample.weight[rows]) else "rows"
         for count, rows in zip(sample.units, sample.parts, strict=True)
     ]
-    if sizes.units[arm] < _LEAST_UNITS:
+    if found["small_arm"].failed:
         yield Finding(
-            f"Weighted to the population, the {('control', 'treated')[arm]} arm is worth only "
-            f"{sizes.units[arm]:.2g} independent {kinds[0]}; limits need {_LEAST_UNITS}. Use more "
-            f"data or fewer covariates; or {_TRIM}",
+            f"Weighted to the population, the {('control', 'treated')[units.argmin()]} arm is "
+            f"worth only {units.min():.2g} independent {kinds[0]}; limits need {LEAST_UNITS}. Use "
+            f"more data or fewer covariates; or {_TRIM}",
             True,
         )
-    if sample.transported and sizes.target_units < _LEAST_UNITS:
+    if found["small_target"].failed:
         yield Finding(
-            f"The target is worth only {sizes.target_units:.2g} independent {kinds[-1]}; limits "
-            f"need {_LEAST_UNITS}. Use a larger target, or ask about a wider part of it.",
+            f"The target is worth only {found['small_target'].figures:.2g} independent "
+            f"{kinds[-1]}; limits need {LEAST_UNITS}. Use a larger target, or ask about a wider "
+            "part of it.",
             True,
         )
 
 
-def _imbalance(study: Study) -> Iterator[Finding]:
-    left = selection.leftover(study.repeated, study.nuisances, overlap.final_weights(study))
-    if left.shift > _LEFTOVER:
-        term = " × ".join(repr(study.labels.columns[k].label) for k in left.columns)
+def _imbalance(study: Study, found: Rules) -> Iterator[Finding]:
+    failed, left = found["imbalance"]
+    if failed:
+        term = " × ".join(repr(study.labels.columns[k].label) for k in left.term if k >= 0)
         fix = (
             "Try learner='mlp', or fewer covariates."
             if study.weighting.balance
@@ -186,82 +173,48 @@ def _imbalance(study: Study) -> Iterator[Finding]:
         )
 
 
-def _stated_propensity(study: Study) -> Iterator[Finding]:
-    sample = study.sample
-    if sample.propensity is None:
-        return
-    weight, e = sample.weight * sample.in_source, sample.propensity
-    propensity_residual = weight * ((sample.treatment == 1) - e)
-    for number, feature in enumerate((np.ones(sample.size), np.log(e / (1 - e)), *sample.x.T)):
-        feature = feature - (weight @ feature if number else 0)
-        scores, size = by_unit(sample, propensity_residual * feature), np.sqrt(weight @ feature**2)
-        # In a huge sample, a gap too small to matter would be significant too.
-        if size > 1e-6 and abs(scores.sum()) > max(
-            _CONTRADICTED * np.linalg.norm(scores), 0.02 * size * np.sqrt(weight @ (e - e**2))
-        ):
-            seen = (
-                f"{weight @ (sample.treatment == 1):.0%} are treated, against the {weight @ e:.0%} "
-                "that it states"
-            )
-            if number:
-                by = (
-                    "its own value" if number == 1 else repr(study.labels.columns[number - 2].label)
-                )
-                seen = f"treatment depends on {by} in another way than it states"
-            yield Finding(
-                f"The data contradict {study.labels.propensity}: {seen}. It must be the chance of "
-                "the treated arm. Correct it, or leave it out to have it estimated.",
-                True,
-            )
-            return
+def _stated_propensity(study: Study, found: Rules) -> Iterator[Finding]:
+    failed, shares = found["stated_propensity"]
+    for number in np.flatnonzero(failed)[:1]:
+        seen = f"{shares[0]:.0%} are treated, against the {shares[1]:.0%} that it states"
+        if number:
+            by = "its own value" if number == 1 else repr(study.labels.columns[number - 2].label)
+            seen = f"treatment depends on {by} in another way than it states"
+        yield Finding(
+            f"The data contradict {study.labels.propensity}: {seen}. It must be the chance of "
+            "the treated arm. Correct it, or leave it out to have it estimated.",
+            True,
+        )
 
 
-def _censoring(study: Study) -> Iterator[Finding]:
-    sample, censored = study.repeated, study.nuisances.censored
-    if censored is None:
+def _censoring(study: Study, found: Rules) -> Iterator[Finding]:
+    failed, figures = found["censoring"]
+    if not failed.any():
         return
-    complete = sample.event | (sample.outcome >= study.horizon)
-    weight = study.raw_weights.arms * complete / np.maximum(censored.followed, 1e-3)
-    heavy = (weight @ (censored.followed < _HARDLY_FOLLOWED) / (weight.sum(1) + 1e-300)).max()
-    worth = effective_size(weight, sample.people).min()
-    # With no one left to follow, the weights that remain add up to too little.
-    reached = (weight.sum(1) / study.raw_weights.arms.sum(1)).min()
     said = (
         f"by the horizon, {study.horizon:g}: in one arm, those who were followed that long or had "
-        f"the event are worth {worth:.0f} people"
+        f"the event are worth {figures[0]:.0f} people"
     )
-    fix = "Choose an earlier horizon= (--horizon)"
-    if heavy > _HARDLY_FOLLOWED_SHARE or reached < 0.75:
-        yield Finding(
-            f"Censoring is heavy {said}, and stand for {min(reached, 1):.0%} of it. {fix}.", True
-        )
-    elif worth < 2 * _LEAST_UNITS:
+    fix, reached = "Choose an earlier horizon= (--horizon)", min(figures[1], 1)
+    if failed[0]:
+        yield Finding(f"Censoring is heavy {said}, and stand for {reached:.0%} of it. {fix}.", True)
+    else:
         yield Finding(f"Weighted to the population, too few remain {said}. {fix}; or {_TRIM}", True)
 
 
-def _unfollowed(study: Study) -> Iterator[Finding]:
-    """Kinds of people whom no one stands for at the horizon, whatever the censoring model says."""
-    sample = study.repeated
-    if study.nuisances.censored is None:
-        return
-    for arm, weight in enumerate(study.raw_weights.arms):
-        alive = weight * (1 - study.nuisances.cdf[arm, -1]) / weight.sum()
-        followed = (weight > 0) & (sample.outcome >= study.horizon)
-        count = np.unique(sample.pooled_unit[followed]).size
-        for column, x in zip(study.labels.columns, sample.x.T if count else (), strict=False):
-            beyond = max(alive @ (x < x[followed].min()), alive @ (x > x[followed].max()))
-            if beyond > _OUTSIDE and (1 - beyond / alive.sum()) ** count < _BY_CHANCE:
-                yield Finding(
-                    f"Censoring is heavy at some values of {column.covariate!r}: {beyond:.0%} of "
-                    f"the population would outlast the horizon, {study.horizon:g}, but no one "
-                    "like them in one arm was followed that long. Choose an earlier horizon= "
-                    "(--horizon).",
-                    True,
-                )
-                return
+def _unfollowed(study: Study, found: Rules) -> Iterator[Finding]:
+    failed, beyond = found["unfollowed"]
+    for arm, column in np.argwhere(failed)[:1] if failed.any() else ():
+        yield Finding(
+            f"Censoring is heavy at some values of {study.labels.columns[column].covariate!r}: "
+            f"{beyond[arm, column]:.0%} of the population would outlast the horizon, "
+            f"{study.horizon:g}, but no one like them in one arm was followed that long. Choose "
+            "an earlier horizon= (--horizon).",
+            True,
+        )
 
 
-_RULES = (
+_WORDS = (
     _ranges, _absent_arms, _coverage, _clipping, _units, _imbalance, _stated_propensity,
     _censoring, _unfollowed,
 )  # fmt: skip
@@ -269,7 +222,7 @@ _RULES = (
 
 def verdict(study: Study) -> Verdict:
     if "verdict" not in study.kept:
-        found = [finding for rule in _RULES for finding in rule(study)]
+        found = [finding for word in _WORDS for finding in word(study, rules.apply(study))]
         study.kept["verdict"] = Verdict(
             *(
                 tuple(f.text for f in found if bool(f.serious) == serious)

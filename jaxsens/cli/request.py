@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..api.settings import Settings
 from ..data.formats.read import File
 from ..data.roles import Roles
 from ..data.summary import Summary
 from ..engine.limits.contrasts import SCALES
+from ..engine.settings import Settings
 from ..errors import InputError, check_choice, check_share, check_shares
 from ..estimands.frontier import Conclusion
 from ..estimands.question import Question

@@ -1,17 +1,13 @@
 """Both samples as one set of arrays."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, static
 
 OTHER_ARM = 2
-
-
-def _static(**default: Any) -> Any:
-    return field(metadata={"static": True}, **default)
 
 
 @jax.tree_util.register_dataclass
@@ -59,11 +55,11 @@ class Sample:
     reported: Array = None
     position: Array = None
     vacant: tuple[Array, ...] = ()
-    n_source: int = _static()
-    units: tuple[int, ...] = _static()
-    cells: int = _static(default=1)
-    several_arms: bool = _static(default=False)
-    summary_size: float | None = _static(default=None)
+    n_source: int = static()
+    units: tuple[int, ...] = static()
+    cells: int = static(default=1)
+    several_arms: bool = static(default=False)
+    summary_size: float | None = static(default=None)
 
     @property
     def size(self) -> int:
@@ -106,6 +102,16 @@ class Sample:
         xp = self.weight.__array_namespace__()
         seen = self.in_source if self.observed is None else self.in_source & self.observed
         return seen & (self.treatment == xp.arange(2)[:, None])
+
+    @property
+    def seen(self) -> Array:
+        """Whether the row has weight and shows an outcome."""
+        return self.arms.any(0) & (self.weight > 0)
+
+    @property
+    def in_subgroup(self) -> Array:
+        """As a factor on the weights."""
+        return 1.0 if self.member is None else self.member
 
     def take(self, rows: Array, **changes: Any) -> "Sample":
         """These rows, with some fields replaced."""

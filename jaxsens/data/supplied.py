@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_numbers
-from ..runtime import limits
+from ..errors import InputError
 from .columns import convert
 from .columns.cells import interpret
 from .labels import Labels
@@ -73,14 +72,6 @@ def _table(name: str, values: Any, rows: int) -> Table:
 def _weights(name: str, values: Any, rows: int) -> np.ndarray:
     weight = convert.weights(_table(name, np.ones(rows) if values is None else values, rows), name)
     return np.asarray(weight / weight.sum())
-
-
-def check_thresholds(thresholds: Any) -> np.ndarray:
-    """Strictly increasing thresholds."""
-    cuts = check_numbers("thresholds", thresholds).copy()
-    limits.check_size("The number of thresholds", cuts.size, limits.MAX_THRESHOLDS, "Use fewer.")
-    _require("thresholds", cuts, np.diff(cuts, prepend=-np.inf) > 0, "must be strictly increasing")
-    return cuts
 
 
 def check_support(support: Any, outcome: np.ndarray) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Where the outcome's CDF is evaluated, and what lies between those points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array, cummax, namespace, segment_max, segment_sum
+from ..errors import InputError, check_numbers
+from ..runtime import limits
+from ..runtime.arrays import Array, cummax, namespace, segment_max, segment_sum, set_at, unique
+from ..runtime.control import loop
 
 _TAIL_SHARE = 0.3  # Of the thresholds: spaced by the arcsine law, so denser in the tails.
 _RESOLVING = 8  # People. With fewer, a step between thresholds is small beside the noise.
@@ -32,7 +35,7 @@ class Between(NamedTuple):
         """The outcome that has this share of the arm's people in a place at or below it."""
         level = self.start[arm, place] + share.clip(1e-4, 1 - 1e-4) * self.mass(arm, place)
         found = namespace(self, share).searchsorted(self.total, level - 1e-12)
-        return self.outcome[found % self.outcome.size]
+        return self.outcome[(found - arm * self.outcome.size).clip(0, self.outcome.size - 1)]
 
 
 class Grid(NamedTuple):
@@ -58,34 +61,61 @@ class Grid(NamedTuple):
     atom: Array
     between: Between | None = None
 
+    @property
+    def distinct(self) -> Array:
+        """How many thresholds there are, without the padding that repeats the last."""
+        return 1 + (self.thresholds < self.thresholds[-1]).sum()
 
-def choose_thresholds(outcome: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+
+def check_thresholds(thresholds: Any) -> np.ndarray:
+    """Strictly increasing thresholds."""
+    cuts = check_numbers("thresholds", thresholds).copy()
+    limits.check_size("The number of thresholds", cuts.size, limits.MAX_THRESHOLDS, "Use fewer.")
+    for k in np.flatnonzero(np.diff(cuts) <= 0) + 1:
+        raise InputError(
+            f"thresholds must be strictly increasing, but thresholds[{k}] is {cuts[k]:g}."
+        )
+    return cuts
+
+
+def choose_thresholds(outcome: Array, weights: Array, count: int) -> Array:
     """The outcome's support, or `count` of its quantiles with every atom set apart.
 
-    Each row of `weights` gives a distribution, and all get an equal share of thresholds.
+    Each row of `weights` gives a distribution, and all get an equal share of thresholds. A trace
+    pads them by repeating the last.
     """
-    values, inverse = np.unique(outcome, return_inverse=True)
+    xp, values = namespace(outcome), unique(outcome)
     if values.size <= count:
         return values
-    masses = [np.bincount(inverse, w) / w.sum() for w in np.atleast_2d(weights) if w.any()]
-    level = np.cumsum(masses, axis=1).clip(0, 1)
-    level = (1 - _TAIL_SHARE) * level + _TAIL_SHARE * np.arcsin(np.sqrt(level)) * 2 / np.pi
-    mass = np.diff(level.mean(0), prepend=0)
-    tied = np.where(np.bincount(inverse) > 1, np.max(masses, axis=0), 0)
-    heaviest = np.argsort(-tied.round(12), kind="stable")[: (count - 2) // 3]
-    atoms = heaviest[tied[heaviest] >= 2 / count]
+    place, weights = xp.searchsorted(values, outcome), xp.atleast_2d(weights)
+    last, used = place.max(), weights.any(1, keepdims=True)
+    masses = segment_sum(weights.T, place, values.size).T / (weights.sum(1, keepdims=True) + 1e-30)
+    level = masses.cumsum(1).clip(0, 1)
+    level = (1 - _TAIL_SHARE) * level + _TAIL_SHARE * xp.arcsin(xp.sqrt(level)) * 2 / np.pi
+    mass = xp.diff(level.sum(0) / used.sum(), prepend=0)
+    tied = xp.where(segment_sum(1.0 * weights.any(0), place, values.size) > 1, masses.max(0), 0)
+    heaviest = xp.argsort(-tied.round(12), stable=True)[: (count - 2) // 3]
+    is_atom = tied[heaviest] >= 2 / count
+    atoms = heaviest * is_atom
     # With the value before it as a threshold too, an atom has a place of its own.
-    chosen = np.unique(np.r_[0, values.size - 1, atoms, np.maximum(atoms - 1, 0)])
-    mass[atoms] = 0
-    total = np.cumsum(mass)
-    levels = np.linspace(0, total[-1], count - chosen.size + 2)[1:-1]
-    chosen = np.union1d(chosen, np.searchsorted(total, levels - 1e-12))
-    # Ties use up levels; spend what is left on the gaps that hold the most.
-    while chosen.size < count:
-        inside = np.where(np.diff(chosen) > 1, total[chosen[1:] - 1] - total[chosen[:-1]], -1)
+    chosen = unique(xp.concatenate([xp.stack([0, last]), atoms, (atoms - 1).clip(0)]))
+    total = set_at(mass, heaviest, mass[heaviest] * ~is_atom).cumsum()
+
+    def number(chosen: Array) -> Array:
+        return 1 + (xp.diff(chosen) > 0).sum()
+
+    steps, free = np.arange(1, count), count - number(chosen)
+    levels = xp.where(steps <= free, steps * (total[-1] / (free + 1)), 0)
+    chosen = unique(xp.append(chosen, xp.searchsorted(total, levels - 1e-12).clip(max=last)))
+
+    def halve_a_gap(chosen: Array) -> Array:
+        inside = xp.where(xp.diff(chosen) > 1, total[chosen[1:] - 1] - total[chosen[:-1]], -1)
         gap = inside.round(12).argmax()
-        chosen = np.insert(chosen, gap + 1, (chosen[gap] + chosen[gap + 1]) // 2)
-    return np.asarray(values[chosen])
+        return unique(xp.append(chosen, (chosen[gap] + chosen[gap + 1]) // 2))[:count]
+
+    # Ties use up levels; spend what is left on the gaps that hold the most.
+    most = xp.minimum(count, last + 1)
+    return values[loop(lambda chosen: number(chosen) < most, halve_a_gap, chosen[:count])]
 
 
 def make_grid(
@@ -97,11 +127,12 @@ def make_grid(
     people: Array = 1.0,
     interpolate: bool = False,
 ) -> Grid:
-    """The grid for outcomes in the [2, n] `arms`.
+    """The grid for outcomes in the [2, n] `arms`; those with no weight do not count.
 
     `support` holds their declared limits, or ∓∞; each row stands for some `people`.
     """
     xp, count = namespace(outcome), thresholds.size
+    outcome, arms = xp.where(weight > 0, outcome, thresholds[0]), arms & (weight > 0)
     low = xp.minimum(outcome.min(initial=xp.inf), thresholds[0])
     high = xp.maximum(outcome.max(initial=-xp.inf), thresholds[-1])
     edges = xp.concatenate([low[None], thresholds, high[None]])
@@ -121,7 +152,9 @@ def make_grid(
     shares = arms * weight / xp.maximum((arms * weight).sum(1, keepdims=True), 1e-30)
     own = xp.where(people > 1, 0, shares.sum(0))[order]
     tied = segment_sum(shares.T[order], run, run.size + 1).max(1)[run]
-    atom = segment_max(xp.where(tied > own, tied, 0), rank[order], count + 1)
+    atom = segment_max(
+        xp.where((tied > own) & (weight[order] > 0), tied, 0), rank[order], count + 1
+    )
     between = None
     if interpolate:
         counts, masses = (

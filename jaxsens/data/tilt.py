@@ -1,33 +1,53 @@
 """A target known by a summary: the study, tilted exponentially until it matches."""
 
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import numpy as np
 
-_TOLERANCE = 1e-8
+from ..runtime.arrays import Array, linalg, matmul, namespace
+from ..runtime.control import loop
+
+_TOLERANCE, _MOST_STEPS, _SHORTEST = 1e-8, 200, 1e-6
 
 
-def tilt(departure: np.ndarray, weight: np.ndarray) -> np.ndarray:
+class _Tilted(NamedTuple):
+    slope: Array
+    ratio: Array
+    cost: Array
+
+
+def tilt(departure: Array, weight: Array) -> Array:
     """The density ratio under which every column of `departure` has mean 0, or comes nearest."""
-    weight, slope = weight / weight.sum(), np.zeros(departure.shape[1])
+    xp, weight = namespace(departure, weight), weight / weight.sum()
 
-    def tilted(slope: np.ndarray) -> tuple[np.ndarray, float]:
-        index = departure @ slope
-        top = index[weight > 0].max()
-        ratio = np.exp(np.minimum(index - top, 0))
-        return ratio / (weight @ ratio), top + np.log(weight @ ratio)
+    def tilted(slope: Array) -> _Tilted:
+        index = matmul(departure, slope)
+        top = xp.where(weight > 0, index, -xp.inf).max()
+        ratio = xp.exp(xp.minimum(index - top, 0))
+        mean = matmul(weight, ratio)
+        return _Tilted(slope, ratio / mean, top + xp.log(mean))
 
-    ratio, cost = tilted(slope)
-    for _ in range(200):
-        gap = (weight * ratio) @ departure
-        if np.abs(gap).max(initial=0) < _TOLERANCE:
-            break
-        centred = departure - gap
-        # Shares of all of a covariate's levels are collinear, hence least squares.
-        move = np.linalg.lstsq((centred.T * (weight * ratio)) @ centred, gap, rcond=1e-12)[0]
-        for length in 0.5 ** np.arange(20):
-            trial, trial_cost = tilted(slope - length * move)
-            if trial_cost < cost:
-                break
-        else:
-            break
-        slope, ratio, cost = slope - length * move, trial, trial_cost
-    return ratio
+    def gap(now: _Tilted) -> Array:
+        return matmul(weight * now.ratio, departure)
+
+    def newton(state: tuple[_Tilted, Array]) -> tuple[_Tilted, Array]:
+        now, count = state
+        centred = departure - gap(now)
+        spectrum, axes = linalg("eigh", matmul(centred.T * (weight * now.ratio), centred))
+        # Shares of all of a covariate's levels are collinear.
+        kept = spectrum > 1e3 * np.finfo(spectrum.dtype).eps * spectrum.max()
+        move = matmul(axes, xp.where(kept, matmul(gap(now), axes) / spectrum, 0))
+        trial, _ = loop(
+            lambda s: ~(s[0].cost < now.cost) & (s[1] > _SHORTEST),
+            lambda s: (tilted(now.slope - s[1] * move), s[1] / 2),
+            (now, 1.0),
+        )
+        better = trial.cost < now.cost
+        return jax.tree.map(partial(xp.where, better), (trial, count + 1), (now, _MOST_STEPS))
+
+    def going(state: tuple[_Tilted, Array]) -> Array:
+        return (abs(gap(state[0])).max(initial=0) >= _TOLERANCE) & (state[1] < _MOST_STEPS)
+
+    return loop(going, newton, (tilted(xp.zeros(departure.shape[1])), 0))[0].ratio

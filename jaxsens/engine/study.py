@@ -1,4 +1,4 @@
-"""All that a fit knows, as NumPy arrays and plain values."""
+"""All that a fit knows. It works out its grid, weights and process when first asked for them."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,10 +11,19 @@ from ..data.sample import Sample
 from ..data.thresholds import Grid, make_grid
 from ..errors import InputError
 from ..nuisance.crossfit import Nuisances, Plan
+from ..runtime.arrays import Array
+from ..runtime.blocks import with_weight
 from .process.rows import Process, Recipe, make_process
 from .weights.balance import Basis
 from .weights.populations import Weighting, Weights, raw_weights
 from .weights.selection import choose_basis
+
+
+def placing_rows(sample: Sample, horizon: Array) -> Array:
+    """The rows whose outcomes place the thresholds."""
+    if sample.event is None:
+        return sample.seen
+    return sample.seen & sample.event & (sample.outcome <= horizon)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +36,7 @@ class Study:
         basis: None unless the weights are balanced.
         interpolate: whether quantiles may lie between thresholds, as they do unless the user
             chose those.
+        widest: `widest_units`, where the sample is traced and cannot show them.
         notes: what reading and fitting had to say. Checks add theirs to these.
         networks: trained weights, so that `calibrate` need not train them again.
         kept: what has been worked out once, for all questions.
@@ -34,20 +44,21 @@ class Study:
 
     sample: Sample
     nuisances: Nuisances
-    support: np.ndarray
-    labels: Labels
+    support: Array
+    labels: Labels = Labels()
     weighting: Weighting
     plan: Plan | None = None
     basis: Basis | None = None
     interpolate: bool = False
+    widest: tuple[int, ...] = ()
     seed: int = 0
     notes: tuple[str, ...] = ()
     networks: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def thresholds(self) -> np.ndarray:
-        return np.asarray(self.nuisances.thresholds)
+    def thresholds(self) -> Array:
+        return self.nuisances.thresholds
 
     @property
     def horizon(self) -> float | None:
@@ -64,16 +75,18 @@ class Study:
         """Before any balancing."""
         return raw_weights(self.repeated, self.nuisances.probabilities, self.weighting)
 
-    @cached_property
+    @property
     def grid(self) -> Grid:
-        sample, seen = self.sample, self.sample.arms.any(0)
-        if sample.event is not None:
-            seen = seen & sample.event & (sample.outcome <= self.horizon)
-        parts = sample.outcome[seen], sample.weight[seen], sample.arms[:, seen]
-        people = 1.0 if sample.count is None else sample.count[seen]
-        grid = make_grid(self.thresholds, *parts, self.support, people, self.interpolate)
-        # Atoms are shares of everyone, and not of those whose event was seen.
-        return grid._replace(atom=grid.atom * parts[1].sum() / (sample.weight @ sample.arms.any(0)))
+        if "grid" not in self.kept:
+            sample, everyone = self.sample, self.sample.weight * self.sample.seen
+            weight = everyone * placing_rows(sample, self.thresholds[-1])
+            rows = with_weight(weight)
+            parts = sample.outcome[rows], weight[rows], sample.arms[:, rows]
+            people = 1.0 if sample.count is None else sample.count[rows]
+            grid = make_grid(self.thresholds, *parts, self.support, people, self.interpolate)
+            # Atoms are shares of everyone, and not of those whose event was seen.
+            self.kept["grid"] = grid._replace(atom=grid.atom * weight.sum() / everyone.sum())
+        return self.kept["grid"]
 
     def needs_plan(self, what: str, why: str = "refits the nuisances") -> Plan:
         if self.plan is None:
@@ -99,15 +112,3 @@ class Study:
             self.kept["process"] = make_process(self.sample, self.nuisances, self.recipe())
         process: Process = self.kept["process"]
         return process
-
-    def atoms(self, least: float = 0.02) -> tuple[np.ndarray, np.ndarray]:
-        """Repeated outcome values with at least this share of the source, and their shares."""
-        sample, seen = self.sample, self.sample.arms.any(0)
-        total = sample.weight @ seen
-        seen = seen & (True if sample.event is None else sample.event)
-        values, inverse = np.unique(sample.outcome[seen], return_inverse=True)
-        counts, mass = (
-            np.bincount(inverse, v[seen]) for v in (seen * sample.people, sample.weight / total)
-        )
-        found = (counts > 1) & (mass >= least)
-        return values[found], mass[found]

@@ -6,17 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..engine.frontiers.breakdown import ALONG, Roots
-from ..engine.process.curves import Pairs
+from ..engine.frontiers.conclusions import breakdown_columns
 from ..engine.process.rows import Process
 
 GRID_STEPS = 51
 _USUAL_ENDS = (4.0, 3.0)  # For an axis along which nothing breaks.
-
-
-def root_pairs(roots: list[Roots]) -> Pairs:
-    """Where each search ended, or (1, 1) if it found nothing."""
-    gamma, lam = np.nan_to_num(np.concatenate([found.pairs for found in roots], axis=1), nan=1)
-    return Pairs(gamma, lam)
 
 
 def default_axis(process: Process, roots: list[Roots], axis: int) -> np.ndarray:
@@ -33,8 +27,8 @@ def default_axis(process: Process, roots: list[Roots], axis: int) -> np.ndarray:
 
 
 def breakdown_frame(taus: Any, roots: list[Roots], limits: list[Roots]) -> pd.DataFrame:
-    rows = []
-    for tau, found, limit in zip(taus, roots, limits, strict=True):
-        values = np.exp(found.above), np.exp(np.fmin(limit.below, found.above)), *found.pairs
-        rows += [(tau, *row) for row in zip(ALONG, *values, strict=True)]
-    return pd.DataFrame(rows, columns=["tau", "along", "estimate", "ci_lower", "gamma", "lam"])
+    frames = [
+        pd.DataFrame({"tau": tau, "along": ALONG, **breakdown_columns(found, limit)})
+        for tau, found, limit in zip(taus, roots, limits, strict=True)
+    ]
+    return pd.concat(frames, ignore_index=True)

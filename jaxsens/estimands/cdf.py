@@ -1,18 +1,20 @@
 """Each arm's CDF."""
 
 from ..engine.limits import cdf_band, uniform
+from ..engine.limits.nesting import pairs_last
+from ..engine.options import BANDS
 from ..engine.process.curves import estimate
 from ..engine.process.evaluation_points import at_thresholds
 from ..engine.study import Study
 from ..errors import check_choice
 from ..results.tables import Envelopes
-from .frames import interval_frame, pairs_last
-from .question import BANDS, Question
+from .frames import interval_frame
+from .question import Question
 
 
 def cdf(study: Study, question: Question) -> Envelopes:
     check_choice("band", question.band, BANDS[:2])
-    draws, process, query = question.start(study)
+    draws, process, query, _ = question.start(study)
     fitted = estimate(process, query)
     if question.band == "studentized":
         evaluation_points = at_thresholds(process)

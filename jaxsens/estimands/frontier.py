@@ -1,24 +1,23 @@
 """Where a conclusion breaks: first its roots, then the grid around them, then their limits."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..engine.frontiers import confidence_sets
-from ..engine.frontiers.breakdown import FURTHEST, LinearProbe, QuantileProbe, Roots, search
-from ..engine.frontiers.confidence_sets import Margins
-from ..engine.frontiers.screening import estimate_near
+from ..engine.frontiers.breakdown import FURTHEST, Roots
+from ..engine.frontiers.conclusions import OfContrast, OfQuantiles, root_pairs
 from ..engine.limits.contrasts import SCALES, Contrast
+from ..engine.options import BANDS, Asked
 from ..engine.process import functionals
-from ..engine.process.curves import Query, estimate
+from ..engine.process.curves import Query
 from ..engine.study import Study
 from ..errors import InputError, check_choice, check_number, check_sensitivity
 from ..results.frontier import Frontier
-from .breakdown import GRID_STEPS, breakdown_frame, default_axis, root_pairs
+from .breakdown import GRID_STEPS, breakdown_frame, default_axis
 from .mean import unseen_tails
-from .quantiles import near_atoms
-from .question import BANDS, FRONTIER_DRAWS, Asked, Question
+from .quantiles import near_atom
+from .question import FRONTIER_DRAWS, Question
 from .regions import region_frames
 from .risk import NAMES, risk_contrast
 
@@ -76,68 +75,34 @@ class Conclusion:
         return asked.query._replace(gammas=gammas, lams=lams)
 
 
-class _Found(NamedTuple):
-    """κ on the grid, and for each τ the breakdown values with their confidence limits."""
-
-    query: Query
-    margins: Margins
-    roots: list[Roots]
-    limits: list[Roots]
-    doubts: list[str]
-
-
-def _of_quantiles(study: Study, asked: Asked, conclusion: Conclusion, band: str) -> _Found:
-    draws, process, query = asked
-    about = query.null, query.alpha
-    roots = [search(QuantileProbe(process, tau, *about)) for tau in query.taus]
-    query, doubts = conclusion.on_grid(asked, roots), []
-    if band == "studentized":
-        fitted = estimate_near(process, query)
-        margins = confidence_sets.studentized_margins(
-            draws, process, fitted, query, root_pairs(roots)
-        )
-    else:
-        fitted = estimate(process, query)
-        margins = confidence_sets.uniform_margins(draws, process, fitted, query, root_pairs(roots))
-        doubts = near_atoms(study, process, fitted) if draws.refits is None else []
-    limits = []
-    for tau, found, alone in zip(query.taus, roots, margins.alone.reshape(-1, 3), strict=True):
-        critical, width = (alone, 0.0) if band == "studentized" else (None, alone)
-        limits.append(search(QuantileProbe(process, tau, *about, critical, width), found.above))
-    return _Found(query, margins, roots, limits, doubts)
-
-
-def _of_contrast(asked: Asked, conclusion: Conclusion, contrast: Contrast) -> _Found:
-    draws, process, query = asked
-    roots = [search(LinearProbe(process, contrast, query.null))]
-    query = conclusion.on_grid(asked, roots)
-    margins = confidence_sets.linear_margins(draws, process, contrast, query, root_pairs(roots))
-    limit = search(LinearProbe(process, contrast, query.null, margins.alone), roots[0].above)
-    return _Found(query, margins, roots, [limit], unseen_tails(contrast.what))
-
-
 def frontier(study: Study, question: Question, conclusion: Conclusion) -> Frontier:
     asked = conclusion.sized(question).start(
         study, conclusion.taus, FRONTIER_DRAWS, conclusion.null
     )
     taus = asked.query.taus if conclusion.kind == "quantile" else np.full(1, np.nan)
+    steps: OfQuantiles | OfContrast
     if conclusion.kind == "quantile":
-        found, effect = _of_quantiles(study, asked, conclusion, question.band), "quantile effect"
+        steps, effect, doubts = OfQuantiles(asked), "quantile effect", []
     elif conclusion.kind == "ate":
-        found = _of_contrast(asked, conclusion, Contrast(functionals.mean(asked.process)))
+        what = functionals.mean(asked.process)
+        steps, doubts = OfContrast(asked, Contrast(what)), unseen_tails(what)
         effect = "mean effect" if study.horizon is None else "restricted mean effect"
     else:
         contrast, _ = risk_contrast(study, asked.process, conclusion.at, conclusion.scale)
-        found, effect = _of_contrast(asked, conclusion, contrast), NAMES[conclusion.scale]
+        steps, effect, doubts = OfContrast(asked, contrast), NAMES[conclusion.scale], []
 
-    frame, curves = region_frames(found.margins, taus, found.query)
-    breakdown = breakdown_frame(taus, found.roots, found.limits)
+    roots = steps.roots()
+    query = conclusion.on_grid(asked, roots)
+    margins, atom = steps.margins(query, root_pairs(roots))
+    frame, curves = region_frames(margins, taus, query)
+    breakdown = breakdown_frame(taus, roots, steps.limits(roots, margins))
+    doubts += near_atom(study, atom)
     notes = [
         f"Along at least one direction, no bias up to {FURTHEST:g} breaks the conclusion, so that "
         "breakdown value is not given."
     ] * bool(breakdown.estimate.isna().any())
     subject = f"Least bias at which the interval hull of the {effect} holds {conclusion.null:g}"
     heading = replace(question, joint=False).heading(
-        study, subject, *notes, doubts=found.doubts, band=conclusion.kind == "quantile"
+        study, subject, *notes, doubts=doubts, band=conclusion.kind == "quantile"
     )
     return Frontier(frame, *heading, breakdown, curves, effect, conclusion.null)

@@ -25,7 +25,7 @@ def restriction(study: Study) -> str:
 
 
 def ate(study: Study, question: Question) -> Effects:
-    draws, process, query = question.start(study)
+    draws, process, query, _ = question.start(study)
     what = functionals.mean(process)
     frame = interval_frame(
         {}, query, contrasts.intervals(draws, process, [Contrast(what)], query, question.joint)
@@ -43,9 +43,9 @@ def ate(study: Study, question: Question) -> Effects:
 
 
 def means(study: Study, question: Question) -> Arms:
-    draws, process, query = question.start(study)
+    draws, process, query, _ = question.start(study)
     what = functionals.mean(process)
-    arms = [Contrast(what, signs=signs) for signs in ((1, 0), (0, 1))]
+    arms = contrasts.each_arm(what)
     frame = interval_frame(
         {"arm": [0, 1]}, query, contrasts.intervals(draws, process, arms, query, question.joint)
     )

@@ -5,27 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.limits import studentized, uniform, wald
-from ..engine.process.curves import Estimate, estimate
-from ..engine.process.inversion import first_reaching
-from ..engine.process.quantile_noise import window
-from ..engine.process.rows import Process
+from ..engine.limits import studentized, uniform
+from ..engine.limits.bands import quantile_effects
+from ..engine.limits.nesting import nested, pairs_last
+from ..engine.options import BANDS
+from ..engine.process.curves import estimate
 from ..engine.study import Study
 from ..errors import AnalysisWarning, check_choice
 from ..results.tables import Effects, Quantiles
-from .frames import interval_frame, nested, pairs_last, tidy, unbounded
-from .question import BANDS, Question, effect_of
+from .frames import interval_frame, tidy, unbounded
+from .question import Question, effect_of
 
 
-def near_atoms(study: Study, process: Process, fitted: Estimate) -> list[str]:
-    """Why limits that rest on a density cannot be trusted, if a quantile is near an atom."""
-    step, cuts = window(process, fitted.taus), np.append(study.thresholds, np.inf)
-    low, high = (cuts[first_reaching(fitted.ordered, fitted.taus + s)] for s in (-step, step))
-    near = [atom for atom in study.atoms()[0] if ((low <= atom) & (atom <= high)).any()]
-    if not near:
+def near_atom(study: Study, atom: float) -> list[str]:
+    """Why limits that rest on a density cannot be trusted, unless `atom` is NaN."""
+    if np.isnan(atom):
         return []
     note = (
-        f"A quantile lies near the atom at {study.labels.outcome} = {near[0]:g}, where intervals "
+        f"A quantile lies near the atom at {study.labels.outcome} = {atom:g}, where intervals "
         "that rest on a density undercover. Use band='studentized'."
     )
     warnings.warn(note, AnalysisWarning, stacklevel=5)
@@ -33,17 +30,10 @@ def near_atoms(study: Study, process: Process, fitted: Estimate) -> list[str]:
 
 
 def qte(study: Study, question: Question, taus: Any) -> Effects:
-    draws, process, query = question.start(study, taus)
-    fitted, doubts = estimate(process, query), []
-    if question.band == "studentized":
-        interval = studentized.effects(draws, process, fitted, query.alpha, question.joint)
-    elif question.band == "uniform":
-        width = uniform.half_width(draws, process, fitted, query, question.joint)
-        interval = uniform.effects(process, fitted, width)
-    else:
-        interval = wald.effects(draws, process, fitted, query.alpha, question.joint)
-        doubts = near_atoms(study, process, fitted)
-    frame = interval_frame({"tau": query.taus}, query, pairs_last(interval))
+    asked = question.start(study, taus)
+    interval, atom = quantile_effects(asked)
+    frame = interval_frame({"tau": asked.query.taus}, asked.query, interval)
+    doubts = near_atom(study, atom)
     subject = f"Bounds on quantile effects of {effect_of(study)} on {study.labels.outcome}"
     return Effects(
         frame, *question.heading(study, subject, *unbounded(study, frame), doubts=doubts)
@@ -52,7 +42,7 @@ def qte(study: Study, question: Question, taus: Any) -> Effects:
 
 def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
     check_choice("band", question.band, BANDS[:2])
-    draws, process, query = question.start(study, taus)
+    draws, process, query, _ = question.start(study, taus)
     fitted = estimate(process, query)
     if question.band == "studentized":
         interval = studentized.arm_quantiles(draws, process, fitted, query.alpha, question.joint)

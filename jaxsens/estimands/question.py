@@ -1,65 +1,32 @@
 """What all questions share: their settings, checked once, and the way to their draws."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .. import errors
 from ..checks.reliability import verdict
-from ..engine.limits.draws import Draws, Refits
-from ..engine.limits.resample import Scheme, subsampling
+from ..engine.options import Asked, Options
 from ..engine.process.curves import Query
-from ..engine.process.rows import Process
 from ..engine.study import Study
-from ..engine.weights.populations import ESTIMATORS
-from ..errors import InputError, check_choice
 from ..runtime import limits
 
-METHODS = ("multiplier", "subsample", "bootstrap")
-BANDS = ("studentized", "uniform", "wald")
-USUAL_DRAWS, FRONTIER_DRAWS, _REFIT_DRAWS = 999, 399, 199
+USUAL_DRAWS, FRONTIER_DRAWS = 999, 399
 
 
 @dataclass(frozen=True, kw_only=True)
-class Question:
+class Question(Options):
     """The arguments that the questions share; `Fit.qte` describes them."""
 
     gamma: Any = 1
     lam: Any = 1
-    alpha: float = 0.05
-    band: str = "studentized"
-    joint: bool = False
-    method: str = "multiplier"
-    draws: int | None = None
-    subsample_size: int | float | None = None
-    estimator: str = "one_step"
-    relaxation: str = "nested"
     seed: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", errors.check_sensitivity("gamma (Γ)", self.gamma))
         object.__setattr__(self, "lam", errors.check_sensitivity("lam (lambda, Λ)", self.lam))
-        object.__setattr__(self, "alpha", errors.check_share("alpha", self.alpha))
-        check_choice("band", self.band, BANDS)
-        check_choice("method", self.method, METHODS)
-        check_choice("estimator", self.estimator, ESTIMATORS)
-        check_choice("relaxation", self.relaxation, ("nested", "product"))
-        if self.band == "wald" and self.method != "multiplier":
-            raise InputError(
-                "band='wald' does not resample. Leave out method, or choose another band."
-            )
-        if self.subsample_size is not None and self.method != "subsample":
-            raise InputError("subsample_size needs method='subsample'.")
+        super().__post_init__()
         if self.seed is not None:
             errors.check_seed(self.seed)
-
-    def draw_count(self, usual: int) -> int:
-        least = math.ceil(1 / self.alpha - 1 - 1e-9)
-        usual = usual if self.method == "multiplier" else _REFIT_DRAWS
-        count = max(usual, 5 * least) if self.draws is None else self.draws
-        return errors.check_count(
-            f"draws, at alpha = {self.alpha:g},", count, max(least, 1), limits.MAX_DRAWS
-        )
 
     def query(self, taus: Any, thresholds: int, usual: int = USUAL_DRAWS, null: Any = 0) -> Query:
         """The grids, checked against the size limits. It needs no fit, so it can come first."""
@@ -77,26 +44,9 @@ class Question:
 
     def start(
         self, study: Study, taus: Any = 0.5, usual: int = USUAL_DRAWS, null: Any = 0
-    ) -> "Asked":
-        query, product = (
-            self.query(taus, study.thresholds.size, usual, null),
-            self.relaxation == "product",
-        )
-        refits = None
-        if self.method != "multiplier":
-            plan = study.needs_plan(f"method={self.method!r}")
-            scheme = (
-                subsampling(study.sample, self.subsample_size)
-                if self.method == "subsample"
-                else Scheme()
-            )
-            refits = Refits(scheme, study.sample, plan, study.recipe(self.estimator, product))
+    ) -> Asked:
         key = study.seed if self.seed is None else int(self.seed), 1
-        return Asked(
-            Draws(key, self.draw_count(usual), refits),
-            study.process(self.estimator, product),
-            query,
-        )
+        return self.ask(key, study, self.query(taus, study.thresholds.size, usual, null), usual)
 
     def heading(
         self, study: Study, subject: str, *notes: str, doubts: Any = (), band: bool = True
@@ -118,12 +68,6 @@ class Question:
             (*reasons, *notes),
             not reasons,
         )
-
-
-class Asked(NamedTuple):
-    draws: Draws
-    process: Process
-    query: Query
 
 
 class Heading(NamedTuple):

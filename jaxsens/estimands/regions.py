@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..engine.frontiers.confidence_sets import Margins
-from ..engine.process.curves import Query, margin
-from .frames import nested, rising, tidy
+from ..engine.frontiers.confidence_sets import Margins, regions
+from ..engine.process.curves import Query
+from .frames import tidy
 
 
 def _crossings(kappa: np.ndarray, axis: np.ndarray) -> np.ndarray:
@@ -36,19 +36,10 @@ def region_frames(
     margins: Margins, taus: np.ndarray, query: Query
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The frames of the grid and of the regions' edges. Both axes increase from 1."""
-    bounds = nested(margins.bounds.swapaxes(1, 2), query)
-    kappa = margin(bounds, query.null)
-    low, high = (
-        np.minimum(rising(margins.low.T, query), kappa),
-        np.maximum(rising(margins.high.T, query), kappa),
-    )
-    axes = {"tau": taus, "gamma": query.gammas, "lam": query.lams}
-    frame = tidy(
-        axes, lower=bounds[0], upper=bounds[1], kappa=kappa, kappa_lower=low, kappa_upper=high
-    )
-    frame = frame.assign(
-        broken=frame.kappa >= 0, inner=frame.kappa_lower >= 0, outer=frame.kappa_upper >= 0
-    )
+    found = regions(margins, query)
+    kappa, low, high = (found[name] for name in ("kappa", "kappa_lower", "kappa_upper"))
+    frame = tidy({"tau": taus, "gamma": query.gammas, "lam": query.lams}, **found)
+    frame = frame.astype(dict.fromkeys(["broken", "inner", "outer"], bool))
     curves = [
         (tau, name, *point)
         for t, tau in enumerate(taus)

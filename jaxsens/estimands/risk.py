@@ -38,15 +38,13 @@ def risk_contrast(study: Study, process: Process, at: Any, scale: str) -> tuple[
     if at is not None:
         check_times(study.horizon, "at", at)
         event = f"{name} ≤ {at:g}" if study.horizon is None else f"the event by {name} = {at:g}"
-        return Contrast(functionals.probability(process, at), scale), event
+        return Contrast(functionals.risk(process, at), scale), event
     values = binary_values(study.sample, study.support, name)
-    return Contrast(
-        functionals.probability(process, values[0], above=True), scale
-    ), f"{name} = {values[1]:g}"
+    return Contrast(functionals.risk(process), scale), f"{name} = {values[1]:g}"
 
 
 def risk(study: Study, question: Question, at: Any, scale: str) -> Effects:
-    draws, process, query = question.start(study)
+    draws, process, query, _ = question.start(study)
     contrast, event = risk_contrast(study, process, at, scale)
     frame = interval_frame(
         {}, query, contrasts.intervals(draws, process, [contrast], query, question.joint)

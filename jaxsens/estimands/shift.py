@@ -18,7 +18,7 @@ from ..engine.limits.score_limits import difference_limit, share_spread
 from ..engine.process import evaluate
 from ..engine.process.curves import Pairs, origin_curves
 from ..engine.process.evaluation_points import Points, at_thresholds
-from ..engine.process.quantile_noise import dot, envelope_slope, norm, per, skewness
+from ..engine.process.quantile_noise import envelope_slope, norm, per, skewness
 from ..engine.process.rows import Process
 from ..engine.study import Study
 from ..engine.weights.populations import effective_size
@@ -29,7 +29,7 @@ from ..nuisance.crossfit import make_task
 from ..nuisance.learners.linear import Linear
 from ..nuisance.plans import Unsaved
 from ..results.tables import Shift
-from ..runtime.arrays import dense_codes
+from ..runtime.arrays import dense_codes, dot
 from .question import Question
 
 _LEVELS = np.arange(1, 10) / 10  # Further out, a sample's own CDF is mostly noise.
@@ -46,7 +46,7 @@ def _reported_only(study: Study) -> Study:
             "target_outcome= (--target-outcome), the column that holds them."
         )
     weight = sample.weight * sample.reported
-    if not (weight * (1 if sample.member is None else sample.member)).any():
+    if not (weight * sample.in_subgroup).any():
         raise InputError("No one in this part of the target has an untreated outcome. Widen it.")
     weight = np.where(sample.in_source, sample.weight, weight / weight.sum())
     return replace(study, sample=replace(sample, weight=weight)).balanced()
@@ -149,7 +149,7 @@ def _at_gamma(
 
 def least_shift(study: Study, question: Question) -> Shift:
     study = _reported_only(study)
-    draws, process, query = question.start(study)
+    draws, process, query, _ = question.start(study)
     comparison = _Comparison(study, process)
     rows = [(gamma, *_at_gamma(draws, comparison, gamma, query.alpha)) for gamma in query.gammas]
     subject = f"Least Λ that agrees with the target's untreated outcomes of {study.labels.outcome}"

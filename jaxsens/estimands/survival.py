@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..engine.limits import cdf_band
-from ..engine.process import functionals
-from ..engine.process.binned_grid import grid_sums
-from ..engine.process.curves import ORIGIN, Interval, curves_at
+from ..engine.limits.nesting import pairs_last
 from ..engine.study import Study
 from ..errors import InputError, check_numbers
 from ..results.tables import Survival
 from ..runtime import limits
-from .frames import interval_frame, pairs_last, tidy
+from .frames import interval_frame, tidy
 from .question import Question
 
 
@@ -33,28 +31,19 @@ def _at_risk(study: Study, last: float) -> Any:
     unit = 10 ** np.floor(np.log10(rough))
     step = unit * min(k for k in (1, 2, 2.5, 5, 10) if k * unit >= rough)
     times = np.arange(0, last * (1 + 1e-9), step)
-    people = sample.arms * sample.people * (1 if sample.member is None else sample.member)
+    people = sample.arms * sample.people * sample.in_subgroup
     counts = [[own @ (sample.outcome >= time) for time in times] for own in people]
     return tidy({"arm": [0, 1], "time": times}).assign(at_risk=np.ravel(counts).round().astype(int))
 
 
 def survival(study: Study, question: Question, times: Any) -> Survival:
-    draws, process, query = question.start(study)
+    draws, process, query, _ = question.start(study)
     if times is None:
         times = np.union1d(study.thresholds, [0] * (study.horizon is not None))
     times = np.unique(check_times(study.horizon, "times", times))
     limits.check_size("The number of times", times.size, limits.MAX_THRESHOLDS + 1, "Use fewer.")
     question.query(0.5, times.size)
-    evaluation_points = functionals.at_values(process, times)
-    arm, point = np.indices((2, times.size)).reshape(2, -1)
-    found = grid_sums(process, arm, evaluation_points.take(point), query.gammas, query.lams)
-    curves = np.moveaxis(found.reshape(2, times.size, 2, -1), 1, 3)
-    origin = curves_at(process, ORIGIN, evaluation_points)[:, 0, 0]
-    width = cdf_band.studentized_width(
-        draws, process, query, evaluation_points, curves, origin, question.joint
-    )
-    band = cdf_band.envelopes(curves, origin, width, cdf_band.pooled)
-    alive = pairs_last(Interval(*(1 - part[::-1] for part in band)))
+    alive = pairs_last(cdf_band.survival(draws, process, query, times, question.joint))
     frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)
     subject = f"Bounds on each arm's survival over {study.labels.outcome}"
     return Survival(frame, *question.heading(study, subject), _at_risk(study, times[-1]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,12 +11,15 @@ from ..data.labels import Column
 from ..data.sample import OTHER_ARM, Sample
 from ..data.tilt import tilt
 from ..runtime import random
-from ..runtime.arrays import Array, namespace, segment_max
+from ..runtime.arrays import Array, known, matmul, namespace, segment_max, set_at
+from ..runtime.blocks import selected
+from ..runtime.control import branch, each
 from ..runtime.progress import track
 from ..runtime.random import Key
 from .censoring import Censored, fit_censored
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .learners.adapter import Adapter
+from .learners.cells import Cells
 from .learners.regression import mean
 
 
@@ -26,6 +29,8 @@ class Plan:
 
     Attributes:
         censoring: learns loss to follow-up, or which outcomes are missing.
+        code: the `fingerprint` of any of the user's, where the plan is to be compiled.
+        padded_thresholds: whether a trace placed them, so that two values may fill them all.
     """
 
     cdf: Learner
@@ -35,10 +40,25 @@ class Plan:
     folds: int = 5
     repeats: int = 1
     columns: tuple[Column, ...] = ()
+    code: str = ""
+    padded_thresholds: bool = False
 
     @property
     def learners(self) -> tuple[Learner, ...]:
         return self.cdf, self.propensity, self.density_ratio, self.censoring
+
+    @property
+    def private(self) -> bool:
+        return bool(self.code)
+
+    def folds_for(self, sample: Sample) -> int:
+        """With no covariates nothing can overfit, and folds would only blur each arm's own CDF."""
+        return 1 if known(~(sample.x.any() | sample.cell.any()), False) else self.folds
+
+    def users_code(self, width: int) -> str:
+        """The `fingerprint` of any that the learners hold, for so many covariates."""
+        own: dict[Any, None] = dict.fromkeys(v for v in self.learners if hasattr(v, "users_code"))
+        return "".join(learner.users_code(width) for learner in own)
 
     @property
     def on_device(self) -> bool:
@@ -75,16 +95,15 @@ class Nuisances(NamedTuple):
 
 def make_task(key: Key, sample: Sample, plan: Plan) -> Task:
     """Both samples, split into folds."""
-    # With no covariates nothing can overfit, and folds would only blur each arm's own CDF.
-    bare = namespace(sample) is np and not sample.x.any() and not sample.cell.any()
-    folds = 1 if bare else plan.folds
+    folds = plan.folds_for(sample)
     xp, (fold, holdout) = namespace(sample), assign_folds(key, sample, folds)
     people = xp.ones_like(sample.weight) * sample.people
     weight = xp.concatenate([effective(sample.weight[rows], people[rows]) for rows in sample.parts])
     return Task(
         x=sample.x, cell=sample.cell, weight=weight, fold=fold, holdout=holdout,
         folds=folds, cells=sample.cells, rows=sample.size, size=sample.n_source,
-        unit=sample.pooled_unit if sample.clustered else None, columns=plan.columns,
+        unit=sample.pooled_unit if sample.clustered else None, units=sum(sample.units),
+        columns=plan.columns,
     )  # fmt: skip
 
 
@@ -93,7 +112,9 @@ def _outcome(sample: Sample, thresholds: Array, weight: Array) -> Outcome:
     xp, y = namespace(weight), sample.outcome
     rank = xp.searchsorted(thresholds, y).astype(xp.int32)
     following = -segment_max(xp.where(weight > 0, -y, -xp.inf), rank, thresholds.size + 1)
-    following = xp.minimum(following[1:], xp.append(thresholds[1:], xp.inf))
+    # Padding repeats the last threshold.
+    later = xp.where(thresholds < thresholds[-1], xp.roll(thresholds, -1), xp.inf)
+    following = xp.minimum(following[1:], later)
     centre = mean(y, weight)
     scale = xp.sqrt(mean((y - centre) ** 2, weight))
     scale = xp.where(scale > 0, scale, 1)
@@ -112,21 +133,28 @@ def fit_outcome(
         return fit_censored(key, (plan.cdf, plan.censoring), task, sample, thresholds)
     task = task.among(sample.arms.any(0), "outcome")
     xp, outcome = namespace(task.weight), _outcome(sample, thresholds, task.weight)
-    if outcome.cuts.size == 2:
-        # A binary outcome is a classification problem, whatever the learner.
-        first = outcome.rank == 0
-        lows = [plan.cdf.probability(key, task.among(a), first) for a in sample.arms]
+    count, first = thresholds.size, outcome.rank == 0
+    stored = float if plan.cdf == Cells() else np.float32  # Counts are exact, so they keep it all.
+
+    def classify() -> Array:
+        lows = each(lambda arm: plan.cdf.probability(key, task.among(arm), first), sample.arms)
         low, high = ((sample.arms & (task.weight > 0) & (first == k)).any(1) for k in (True, False))
         # In an arm with no events a model shows only its prior.
-        lows = xp.where((low & high)[:, None], xp.stack(lows), low[:, None])
-        cdf = lows[:, None].repeat(2, 1)
+        lows = xp.where((low & high)[:, None], lows, low[:, None])
+        return lows[:, None].repeat(count, 1).astype(stored)
+
+    def regress() -> Array:
+        return plan.cdf.cdf(key, task, outcome).astype(stored, copy=False)
+
+    # A binary outcome is a classification problem, whatever the learner.
+    if count > 2 and plan.padded_thresholds:
+        cdf = branch(thresholds[1] == thresholds[-1], classify, regress)
     else:
-        cdf = plan.cdf.cdf(key, task, outcome)
+        cdf = classify() if count == 2 else regress()
     # A threshold with no outcome above it has probability 1.
-    if xp is not np:
-        return xp.where(xp.isinf(outcome.cuts)[:, None], 1, cdf), None
-    cdf[:, np.isinf(outcome.cuts)] = 1
-    return cdf, None
+    beyond = selected(xp.isinf(outcome.cuts))
+    sure = xp.where(xp.isinf(outcome.cuts[beyond])[:, None], 1, cdf[:, beyond])
+    return set_at(cdf, (slice(None), beyond), sure), None
 
 
 def _fit_propensity(key: Key, plan: Plan, task: Task, sample: Sample) -> Array:
@@ -149,7 +177,7 @@ def _fit_ratio(key: Key, plan: Plan, task: Task, sample: Sample) -> Array:
     task = replace(task, name="density ratio", size=task.rows)
     chance = plan.density_ratio.probability(key, task, in_target).astype(float)
     weights = (task.training_weight(fold) for fold in range(task.folds))
-    prior = xp.stack([w @ ~in_target / xp.maximum(w @ in_target, 0.5) for w in weights])
+    prior = xp.stack([matmul(w, ~in_target) / matmul(w, in_target).clip(0.5) for w in weights])
     return chance / xp.maximum(1 - chance, 1e-7) * prior[task.fold]
 
 
@@ -159,7 +187,7 @@ def fit_probabilities(keys: list[Key], plan: Plan, task: Task, sample: Sample) -
         key, name = random.fold_in(keys[0], 2), "chance of an observed outcome"
         arms = (task.among(sample.in_source & (sample.treatment == a), name) for a in (0, 1))
         control, treated = (plan.censoring.probability(key, arm, sample.observed) for arm in arms)
-        response = np.where(sample.treatment == 1, treated, control).astype(float)
+        response = namespace(sample).where(sample.treatment == 1, treated, control).astype(float)
     propensity = _fit_propensity(keys[0], plan, task, sample)
     return Probabilities(propensity, _fit_ratio(keys[1], plan, task, sample), response)
 

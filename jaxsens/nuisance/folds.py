@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsens_kernels import hardware
@@ -13,15 +11,14 @@ from jaxsens_kernels import hardware
 from ..data.labels import Column
 from ..data.sample import Sample
 from ..runtime import random
-from ..runtime.arrays import Array, namespace, segment_sum, traced
+from ..runtime.arrays import Array, matmul, namespace, segment_sum
+from ..runtime.blocks import THREADED_ROWS, by_fold, tabulate, with_weight
+from ..runtime.control import each, maybe
 from ..runtime.random import Key
-from ..runtime.threads import parallel
 from .spells import Spells
 
 _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23
-_TABLE_ROWS = 1024  # At a time, so that the arithmetic stays in cache.
-_THREADED_ROWS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +30,7 @@ class Task:
         holdout: a fifth of each fold, for early stopping inside the training folds.
         rows: how many rows are data; any further ones are questions to the fitted models.
         size: how many of those are in the sample, or both samples, that it learns from.
-        unit: each row's cluster, if there are clusters.
+        unit: each row's cluster, if there are clusters; there are `units` of them.
         name: of the nuisance, for messages.
         notes: where a learner leaves what the user should know.
         networks: where trained weights are kept, so that a later question need not train them.
@@ -49,6 +46,7 @@ class Task:
     rows: int
     size: int
     unit: Array = None
+    units: int = 0
     columns: tuple[Column, ...] = ()
     name: str = "nuisance"
     notes: list[str] = field(default_factory=list)
@@ -64,20 +62,22 @@ class Task:
         Covariates that vary within clusters leave it near 1. Those of whole clusters make
         each cluster count about once, so that penalties see how little there is to learn from.
         """
-        if self.unit is None or not self.weight.any():
+        if self.unit is None or not maybe(self.weight.any()):
             return self
-        used = self.weight > 0
-        weight, unit = self.weight[used], np.unique(self.unit[used], return_inverse=True)[1]
-        share, count, effect = weight / weight.sum(), unit.max() + 1, 1.0
-        y = label[used] - share @ label[used]
-        for column in self.x[used].T:
-            product = (column - share @ column) * y
-            score = weight * (product - share @ product)
-            between = (np.bincount(unit, score) ** 2).sum() * count / max(count - 1, 1)
+        rows = with_weight(self.weight)
+        weight, unit = self.weight[rows], self.unit[rows]
+        share = weight / (weight.sum() + 1e-30)
+        y = label[rows] - matmul(share, label[rows])
+        count = (segment_sum(weight, unit, self.units) > 0).sum()
+
+        def effect(column: Array) -> Array:
+            product = (column - matmul(share, column)) * y
+            centred = product - matmul(share, product)
+            between = (segment_sum(weight * centred, unit, self.units) ** 2).sum()
             # A row that stands for several people varies as their sum does.
-            within = (score**2 / weight).sum()
-            effect = max(effect, between / (within + 1e-12))
-        return replace(self, weight=self.weight / effect)
+            return between * count / (count - 1).clip(1) / ((weight * centred**2).sum() + 1e-12)
+
+        return replace(self, weight=self.weight / each(effect, self.x[rows].T).max().clip(1))
 
     def training_weight(self, fold: Any) -> Array:
         """The weights for the model that predicts `fold`; a single fold trains on itself."""
@@ -95,38 +95,13 @@ class Task:
             weight = self.training_weight(fold).astype(np.float32)
             return fit(random.fold_in(key, fold), weight, self.fold == fold)
 
-        if traced(self.x):
-            folds, wide = jnp.arange(self.folds, dtype=jnp.int32), max(self.x.shape[1], 64)
-            # A CPU takes them in turn, which both compiles and runs faster there.
-            batched = hardware.accelerated() and self.rows * wide <= _BATCHED_VALUES
-            by_row, others = jax.vmap(one)(folds) if batched else jax.lax.map(one, folds)
-            return jax.tree.map(lambda v: v[self.fold, jnp.arange(self.fold.size)], by_row), others
-
-        def own(fold: int) -> tuple[Any, Any]:
-            by_row, others = one(fold)
-            return jax.tree.map(lambda values: values[self.fold == fold], by_row), others
-
-        worthwhile = heavy or self.rows > _THREADED_ROWS
-        by_row, others = zip(*parallel(own, range(self.folds), worthwhile), strict=True)
-        place = np.argsort(np.argsort(self.fold, kind="stable"))
-        return (
-            jax.tree.map(lambda *parts: np.concatenate(parts)[place], *by_row),
-            jax.tree.map(lambda *parts: np.stack(parts), *others),
-        )
+        # A CPU takes them in turn, which both compiles and runs faster there.
+        batched = hardware.accelerated() and self.rows * max(self.x.shape[1], 64) <= _BATCHED_VALUES
+        return by_fold(one, self.fold, self.folds, batched, heavy or self.rows > THREADED_ROWS)
 
     def tabulate(self, predict: Callable[[slice], Array], count: int) -> Array:
-        """[2, count, n] from `predict(rows)`, with no temporary array of that size."""
-        if traced(self.x):
-            return predict(slice(None))
-        size = self.fold.size
-        table = np.empty((2, count, size), np.float32)
-
-        def fill(start: int) -> None:
-            rows = slice(start, start + _TABLE_ROWS)
-            table[..., rows] = predict(rows)
-
-        list(parallel(fill, range(0, size, _TABLE_ROWS), size > _THREADED_ROWS))
-        return table
+        """[2, count, n] from `predict(rows)`."""
+        return tabulate(predict, (2, count, self.fold.size), self.x)
 
 
 class Outcome(NamedTuple):

@@ -59,7 +59,7 @@ def make_plan(learner: Any, folds: int = 5, repeats: int = 1) -> Plan:
         for name in learner:
             check_choice("Each key of learner", name, NUISANCES)
     chosen = learner if isinstance(learner, Mapping) else dict.fromkeys(NUISANCES, learner)
-    learners = {name: _resolve(chosen.get(name, "mlp")) for name in NUISANCES[:3]}
+    learners: dict[str, Any] = {name: _resolve(chosen.get(name, "mlp")) for name in NUISANCES[:3]}
     learners["censoring"] = _resolve(chosen.get("censoring", learners["propensity"]))
     least = 1 if all(learner == Cells() for learner in learners.values()) else 2
     folds, repeats = (

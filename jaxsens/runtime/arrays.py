@@ -1,21 +1,24 @@
 """One source for two array libraries.
 
-A user's own analysis runs its small steps in NumPy, which has nothing to compile. A sweep
-traces the same functions with JAX. They take their library from their arguments.
+A `Fit` runs its small steps in NumPy, which has nothing to compile. The engine traces the same
+functions with JAX. They take their library from their arguments, and where a step cannot be
+written once, both versions stand behind one function in this folder.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import field
 from functools import partial
 from statistics import NormalDist
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsens_kernels import blocks
+
 Array = Any  # NumPy's or JAX's
-State = TypeVar("State")
 
 
 def traced(*trees: Any) -> bool:
@@ -44,25 +47,104 @@ def sigmoid(x: Array) -> Array:
     return jax.nn.sigmoid(x) if traced(x) else 1 / (1 + np.exp(-x))
 
 
+def known(value: Any, otherwise: Any) -> Any:
+    """`value`, if it can be looked at now."""
+    return otherwise if traced(value) else value
+
+
 def matmul(first: Array, second: Array) -> Array:
-    """At full precision, which a GPU does not give by default."""
+    return blocks.matmul(first, second) if traced(first, second) else first @ second
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Sums of products over the last axis, with no temporary array."""
     if traced(first, second):
-        return jnp.matmul(first, second, precision="highest")
-    return first @ second
+        return (first * second).sum(-1).astype(float)
+    return np.einsum("...g,...g->...", first, second).astype(float)
 
 
-def linalg(name: str, matrix: Array) -> Any:
-    """`eigh` or `inv`. Two batched LAPACK calls at once can deadlock XLA's thread pool."""
-    if not traced(matrix):
-        return getattr(np.linalg, name)(matrix)
+def linalg(name: str, *matrices: Array) -> Any:
+    """`eigh`, `inv` or `solve`. Two batched LAPACK calls at once can deadlock XLA's thread pool."""
+    if not traced(matrices):
+        return getattr(np.linalg, name)(*matrices)
     function = partial(_plain_result, getattr(jnp.linalg, name))
     one_by_one = jax.custom_batching.sequential_vmap(function)
-    return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=function)
+    return jax.lax.platform_dependent(*matrices, cpu=one_by_one, default=function)
 
 
-def _plain_result(function: Callable[[Array], Any], matrix: Array) -> Any:
-    result = function(matrix)
+def _plain_result(function: Callable[..., Any], *matrices: Array) -> Any:
+    result = function(*matrices)
     return tuple(result) if isinstance(result, tuple) else result
+
+
+def set_at(values: Array, index: Any, new: Array) -> Array:
+    """`values` with `new` at `index`. It may change `values` in place, so use the result alone."""
+    if traced(values, index, new):
+        return jnp.asarray(values).at[index].set(jnp.asarray(new).astype(values.dtype))
+    values[index] = new
+    return values
+
+
+def add_at(values: Array, index: Any, more: Array) -> Array:
+    """Likewise with `more` added, at places that all differ."""
+    if traced(values, index, more):
+        return jnp.asarray(values).at[index].add(more.astype(values.dtype))
+    values[index] += more
+    return values
+
+
+def as_index(whole: Array) -> Array:
+    """Whole numbers as integers. NumPy would convert any but its own kind at each use."""
+    return whole.astype(np.int32 if traced(whole) else np.intp)
+
+
+def unique(values: Array) -> Array:
+    """The distinct values in order. A trace keeps the size, by repeating the greatest."""
+    if not traced(values):
+        return np.unique(values)
+    ordered = jnp.sort(values)
+    return jnp.full_like(ordered, ordered[-1]).at[_ranks(ordered)].set(ordered)
+
+
+def distinct(rows: Array) -> tuple[Array, Any]:
+    """Rows to work on, with no repeats if that saves work, and how to put results back."""
+    return (rows, slice(None)) if traced(rows) else np.unique(rows, return_inverse=True)
+
+
+def isotonic(curves: Array) -> Array:
+    """The nearest rising curves, along the last axis."""
+    if not traced(curves):
+        from scipy.optimize import isotonic_regression  # Slow to import, and seldom needed.
+
+        return np.apply_along_axis(lambda curve: isotonic_regression(curve).x, -1, curves)
+    place, total = np.arange(curves.shape[-1]), jnp.cumsum(curves, -1)
+
+    def from_start(best: Array, start: Array) -> tuple[Array, None]:
+        # Each value is the greatest, over starts before it, of the least mean that reaches it.
+        means = (total - (total - curves)[..., start, None]) / jnp.maximum(place - start + 1, 1)
+        return jnp.where(place >= start, jnp.maximum(best, cummin_from_end(means)), best), None
+
+    return jax.lax.scan(from_start, 0 * curves - jnp.inf, place)[0]
+
+
+def chance_of_any(chances: Array) -> Array:
+    """1 − Π(1 − chance), accumulated over the second last axis. It may work in place."""
+    if traced(chances):
+        return 1 - jnp.cumprod(1 - chances, -2)
+    np.subtract(1, chances, out=chances)
+    np.cumprod(chances, axis=-2, out=chances)
+    return np.subtract(1, chances, out=chances)
+
+
+def group_sums(group: Array, values: Array, count: int) -> tuple[Any, Array]:
+    """Some of `count` groups, among them all that occur, and their sums over the last axis."""
+    if traced(group, values):
+        return slice(count), jax.ops.segment_sum(values.T, group, count).T
+    from scipy.sparse import csc_array
+
+    present, which = np.unique(group, return_inverse=True)
+    marks = csc_array((np.ones(group.size, np.float32), which, np.arange(group.size + 1)))
+    return present, (marks @ values.T).T
 
 
 def segment_sum(values: Array, index: Array, count: int) -> Array:
@@ -83,11 +165,15 @@ def segment_max(values: Array, index: Array, count: int) -> Array:
     return greatest
 
 
+def _ranks(ordered: Array) -> Array:
+    xp = namespace(ordered)
+    return xp.cumsum(xp.concatenate([xp.zeros(1, bool), ordered[1:] != ordered[:-1]]))
+
+
 def dense_codes(values: Array) -> Array:
     """Each value's place among the distinct ones."""
     xp, ordered = namespace(values), namespace(values).sort(values)
-    places = xp.cumsum(xp.concatenate([xp.zeros(1, bool), ordered[1:] != ordered[:-1]]))
-    return places[xp.searchsorted(ordered, values)]
+    return _ranks(ordered)[xp.searchsorted(ordered, values)]
 
 
 def cummax(values: Array, axis: int = -1) -> Array:
@@ -112,44 +198,10 @@ def count_below(rising: Array, levels: Array) -> Array:
     return count
 
 
-def loop(going: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
-    """A while loop, which is traced if its state is."""
-    if traced(state):
-        return jax.lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
-
-
 def stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
-def each(function: Callable[[Array], Any], items: Array) -> Any:
-    """`vmap`, or a loop with its results stacked."""
-    return jax.vmap(function)(items) if traced(items) else stack([function(x) for x in items])
-
-
-def in_chunks(function: Callable[[slice], Any], total: int, most: int, axis: int = 0) -> Any:
-    """`function` on runs of at most `most` items, with its results joined on `axis`."""
-    most = max(most, 1)
-    parts = [function(slice(start, start + most)) for start in range(0, total, most)]
-    if len(parts) == 1:
-        return parts[0]
-    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves, axis), *parts)
-
-
-def padded(values: np.ndarray, *sizes: int, fill: Any = 0) -> np.ndarray:
-    """A copy, grown on its leading axes to these sizes, and aligned so that XLA needs no other."""
-    shape = sizes + values.shape[len(sizes) :]
-    memory = np.empty(math.prod(shape) * values.itemsize + 64, np.uint8)
-    grown = np.ndarray(shape, values.dtype, memory, -memory.ctypes.data % 64)
-    if shape != values.shape:
-        grown.fill(fill)
-    grown[tuple(map(slice, values.shape))] = values
-    return grown
-
-
-def rung(size: int, least: int) -> int:
-    """The first of least, 2·least, 4·least, ... that holds `size`."""
-    return least << ((max(size, 1) - 1) // least).bit_length()
+def static(**default: Any) -> Any:
+    """A field of a registered dataclass that is no array, and that shapes a program."""
+    return field(metadata={"static": True}, **default)

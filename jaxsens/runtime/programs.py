@@ -8,6 +8,7 @@ import hashlib
 import os
 import pickle
 import platform
+import sys
 import threading
 import uuid
 from collections import defaultdict
@@ -15,15 +16,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
 from importlib.metadata import version
-from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxsens_kernels import hardware
+
 from . import cache as disk
+from . import edition
 from .arrays import traced
 
 # Blocks are spread over the cores whole, which is cheaper than splitting each loop. They are
@@ -43,6 +45,15 @@ _PROFILES: dict[str, dict[str, Any]] = {
     # Binning and training, which run long enough to repay the new emitters' slower compile.
     "hot": _BLOCKS,
 }
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_optimization_level",
+    "jax_exec_time_optimization_effort",
+)
 _MOST_HELD = 64  # Per function; the user's own networks could add programs without end.
 
 
@@ -61,29 +72,59 @@ def _processor() -> str:
 def _stamp() -> str:
     """Changes whenever the code, its compiler or the processor does."""
     digest = hashlib.sha256()
-    for package in ("jaxsens", "jaxsens_kernels"):
-        for path in sorted(Path(str(files(package))).rglob("*.py")):
-            digest.update(path.read_bytes())
-    versions = [version(name) for name in ("jax", "jaxlib", "flax", "optax")]
+    for path in edition.source_files():
+        digest.update(path.read_bytes())
     machine = platform.machine(), platform.python_version(), _processor()
-    return repr((digest.hexdigest(), versions, machine, os.environ.get("XLA_FLAGS")))
+    return repr((digest.hexdigest(), machine, os.environ.get("XLA_FLAGS")))
+
+
+def _versions() -> list[str]:
+    """Of the libraries as they were imported, or else as they would be."""
+    names = "jax", "jaxlib", "flax", "optax"
+    return [getattr(sys.modules.get(name), "__version__", None) or version(name) for name in names]
+
+
+def _settings() -> tuple[Any, ...]:
+    """All that changes a program besides its arguments."""
+    config = (getattr(jax.config, name, None) for name in _SETTINGS)
+    return hardware.accelerated(), hardware.step_values(0), *config
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
+    """Changes whenever what the user's function computes does, as when it is edited in place."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        lowered = jax.jit(lambda *arrays: function(*arrays)).lower(*arguments)
+    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+
+
+@cache
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this XLA still has the option."""
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _compile(function: Callable[..., Any], arguments: Any, profile: str, device: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         lowered = jax.jit(function).lower(*arguments)
-    if device.platform == "cpu":
-        options = _PROFILES[profile]
-        # A newer XLA may have dropped an option; leave each out in turn, then all.
-        for dropped in (None, *options):
-            with suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile({k: v for k, v in options.items() if k != dropped})
-    return lowered.compile()
+    options = _PROFILES[profile] if device.platform == "cpu" else {}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile({k: v for k, v in options.items() if _accepted(k, v)})
 
 
 def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
-    about = repr((about, _stamp(), device.device_kind, device.client.platform_version))
-    kept = disk.read(about)
+    def entry() -> str:
+        client = device.device_kind, device.client.platform_version
+        return repr((about, _stamp(), _versions(), client))
+
+    if not edition.unchanged():
+        return make("")
+    kept = disk.read(entry())
     if kept is not None:
         with suppress(Exception):  # Whatever stops it from loading, compiling again cures.
             code, inputs, outputs = pickle.loads(kept)
@@ -96,8 +137,13 @@ def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
         data = pickle.dumps(serialize_executable.serialize(compiled))
     except Exception:  # Not every backend can; the program still runs.
         return compiled
-    disk.write(about, data)
+    if edition.unchanged():  # Tracing may have imported more of it.
+        disk.write(entry(), data)
     return compiled
+
+
+def _wait_for(results: Any) -> Any:
+    return jax.tree.map(np.asarray, results)
 
 
 def program(profile: str = "large") -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -130,7 +176,8 @@ def program(profile: str = "large") -> Callable[[Callable[..., Any]], Callable[.
             leaves, structure = jax.tree.flatten(arguments)
             if traced(leaves):
                 return function(*arguments, **static)
-            device, shapes = _device(), (structure, *((x.shape, x.dtype) for x in leaves))
+            arrays = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
+            device, shapes = _device(), (structure, _settings(), *arrays)
             key = (device, shapes, *static.items())
             compiled = ready.get(key)
             if compiled is None:
@@ -140,7 +187,7 @@ def program(profile: str = "large") -> Callable[[Callable[..., Any]], Callable[.
                         ready.clear()
                         locks.clear()
                     ready[key] = compiled
-            return jax.tree.map(np.asarray, compiled(*arguments))
+            return _wait_for(compiled(*arguments))
 
         return call
 

@@ -2,10 +2,10 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -34,7 +34,10 @@ class _OneBlasThread:
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
-        self.blas = ThreadpoolController().select(user_api="blas")
+
+    @cached_property
+    def blas(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
 
     def __enter__(self) -> None:
         with self.lock:
@@ -49,15 +52,17 @@ class _OneBlasThread:
                 self.limit.restore_original_limits()
 
 
-_one_blas_thread = cache(_OneBlasThread)
+_one_blas_thread = _OneBlasThread()
 
 
 @contextmanager
 def computing() -> Iterator[None]:
     """Float64, with infinities and NaNs as silent in NumPy as they are in JAX."""
     refuse_after_fork()
-    with jax.enable_x64(True), np.errstate(all="ignore"), _one_blas_thread():
-        yield
+    # NumPy arrays go to programs by design, so a caller's guard on that is not meant for them.
+    with jax.enable_x64(True), jax.transfer_guard("allow"):  # noqa: SIM117
+        with np.errstate(all="ignore"), _one_blas_thread:
+            yield
 
 
 def cores() -> int:
@@ -66,7 +71,7 @@ def cores() -> int:
 
 def parallel(
     function: Callable[[Item], Value], items: Iterable[Item], worthwhile: bool = True
-) -> Iterator[Value]:
+) -> Generator[Value, None, None]:
     """`map` in threads. Results keep their order, so sums do not depend on the cores."""
     todo = list(items)
     if len(todo) < 2 or cores() < 2 or _worker.busy or not worthwhile:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import errors
-from ..data.supplied import check_thresholds
+from ..data.thresholds import check_thresholds
+from ..engine.options import BANDS, METHODS
 from ..engine.weights.populations import ESTIMATORS
 from ..errors import InputError, check_choice, check_count
-from ..estimands.question import BANDS, METHODS, Question
+from ..estimands.question import Question
 from ..nuisance.crossfit import Plan
 from ..nuisance.plans import make_plan, uses_cells
 from ..runtime import limits

@@ -5,6 +5,7 @@ They take keys explicitly, follow their input's dtype, and work under `jit`, `vm
 """
 
 from .bands import critical_value, outer_band, quantile, quantile_interval, rearrange
+from .effects import breakdown, mean_bounds, qte_bounds
 from .envelopes import (
     Derivatives,
     confounding_envelope,
@@ -29,6 +30,7 @@ __all__ = [
     "Target",
     "Tilts",
     "bootstrap_counts",
+    "breakdown",
     "confounding_envelope",
     "critical_value",
     "derivatives",
@@ -36,11 +38,13 @@ __all__ = [
     "envelope",
     "influence",
     "least_favourable_tilts",
+    "mean_bounds",
     "multiplier_supremum",
     "one_step",
     "outer_band",
     "plug_in",
     "product_envelope",
+    "qte_bounds",
     "quantile",
     "quantile_interval",
     "rearrange",

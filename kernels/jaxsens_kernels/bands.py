@@ -60,17 +60,31 @@ def quantile(
     thresholds: Float[ArrayLike, " Y"],
     taus: Float[ArrayLike, " T"],
     axis: int = -1,
+    interpolate: bool = False,
 ) -> Array:
     """The first threshold at which the rearranged curve reaches each τ, or infinity.
 
+    That has a gradient of 0 in the curve. With `interpolate` the curve is taken to be linear
+    between thresholds, which suits a smooth outcome and gives the quantile its gradient.
+
     >>> quantile([0.2, 0.5, 0.9], [10.0, 20.0, 30.0], [0.5, 0.6, 0.95]).tolist()
     [20.0, 30.0, inf]
+    >>> quantile([0.25, 0.5, 1.0], [10.0, 20.0, 30.0], [0.75], interpolate=True).tolist()
+    [25.0]
     """
     (cuts,) = as_floats(as_axis("thresholds", thresholds))
     length = jnp.asarray(curve).shape[axis]
     if length != cuts.size:
         raise ValueError(f"the curve has {length} values on axis {axis} but {cuts.size} thresholds")
-    return jnp.append(cuts, jnp.inf)[quantile_index(curve, taus, axis)]
+    if not interpolate:
+        return jnp.append(cuts, jnp.inf)[quantile_index(curve, taus, axis)]
+    ordered = jnp.sort(jnp.moveaxis(as_floats(curve)[0], axis, -1))
+    index, cuts = quantile_index(ordered, taus), cuts.astype(ordered.dtype)
+    left, right = jnp.maximum(index - 1, 0), jnp.minimum(index, length - 1)
+    before, at = (jnp.take_along_axis(ordered, place, -1) for place in (left, right))
+    share = (as_axis("taus", taus, ordered.dtype) - before) / jnp.where(at > before, at - before, 1)
+    found = cuts[left] + share * (cuts[right] - cuts[left])
+    return jnp.moveaxis(jnp.where(index < length, found, jnp.inf), -1, axis)
 
 
 @standard_promotion

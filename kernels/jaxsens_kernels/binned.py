@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from . import hardware
-from .blocks import row_sums
+from .blocks import matmul, row_sums
 from .envelopes import finite, switch, tie_width
 from .score import Terms
 
@@ -236,7 +236,7 @@ def bin_sums(terms: Terms, gammas: Array, knots: Knots) -> dict[str, Array]:
 
 def _by_product(bins: list[Array], knots: Knots) -> Array:
     readout = jnp.concatenate([knots.slope, knots.offset][: len(bins)])
-    return jnp.matmul(jnp.concatenate(bins, -1), readout, precision="highest")
+    return matmul(jnp.concatenate(bins, -1), readout)
 
 
 def _by_suffix_sums(bins: list[Array], knots: Knots) -> Array:

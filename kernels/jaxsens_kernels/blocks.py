@@ -67,6 +67,15 @@ def sum_blocks(function: Callable[[Rows], Carry], rows: Rows, most: int) -> Carr
     )
 
 
+def matmul(first: Array, second: Array) -> Array:
+    """At full precision, which a GPU does not give by default."""
+    product = jnp.matmul(first, second, precision="highest")
+    # On a CPU, JAX 0.10.2 can fuse a product into a later sum and get it wrong (jax 39103). A
+    # caller's `jit` cannot be given compiler options, but rounding to all its bits parts the two.
+    info = jnp.finfo(jnp.result_type(product, float))
+    return jax.lax.reduce_precision(product.astype(info.dtype), info.nexp, info.nmant)
+
+
 def row_sums(values: Array) -> Array:
     """Sums over the last axis. As a product they vectorise, which a CPU's reductions do not."""
-    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+    return matmul(values, jnp.ones(values.shape[-1], values.dtype))

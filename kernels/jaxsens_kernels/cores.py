@@ -49,7 +49,7 @@ def across_cores(jitted: Function) -> Function:
         given = signature.bind(*args, **kwargs).arguments
         if not _on_one_cpu(jax.tree.leaves(given)) or np.ndim(given["gammas"]) != 1:
             return jitted(*args, **kwargs)
-        gammas = np.asarray(given["gammas"])
+        gammas = np.asarray(jax.device_get(given["gammas"]))
         work = gammas.size * sum(
             np.size(given[name].cdf) for name in ("source", "target") if name in given
         )
@@ -65,7 +65,7 @@ def across_cores(jitted: Function) -> Function:
 
         def run(part: np.ndarray) -> Any:
             with jax.enable_x64(wide), jax.default_device(device):
-                return jitted(**given | {"gammas": part}).block_until_ready()
+                return jitted(**given | {"gammas": jax.device_put(part)}).block_until_ready()
 
         with ThreadPoolExecutor(threads) as pool:
             return _join(list(pool.map(run, parts)), gammas.size)

@@ -17,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ASSUMED_MEMORY = 16 << 30
 _BYTES_A_VALUE = 48  # Its bin, its weight and XLA's copies, with room for the inputs.
 _tracing_for: ContextVar[bool | None] = ContextVar("accelerator", default=None)
+_sharers: ContextVar[int] = ContextVar("sharers", default=1)
 
 
 @contextmanager
@@ -26,6 +27,16 @@ def tracing_for(accelerator: bool) -> Iterator[None]:
         yield
     finally:
         _tracing_for.reset(token)
+
+
+@contextmanager
+def shared_among(count: int) -> Iterator[None]:
+    """For code that will run under `vmap` over so many items, which share the memory."""
+    token = _sharers.set(_sharers.get() * count)
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
 
 
 def accelerated() -> bool:
@@ -40,7 +51,7 @@ def step_values(on_cpu: int) -> int:
     if not accelerated():
         return on_cpu
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-    return min(int(memory) // _BYTES_A_VALUE, 1 << 30)
+    return max(min(int(memory) // _BYTES_A_VALUE, 1 << 30) // _sharers.get(), on_cpu)
 
 
 def by_platform(function: Function) -> Function:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from . import hardware
-from .blocks import fold_blocks
+from .blocks import fold_blocks, matmul
 from .grid import sum_samples
 from .scopes import standard_promotion
 from .score import Rows, both_samples, side_score, threshold_terms
@@ -95,7 +95,7 @@ def draw_errors(
     def add(key: PRNGKeyArray, errors: Array, block: Rows) -> Array:
         phi = values(block).reshape(size, -1).astype(jnp.float32)
         noise = multipliers(key, jnp.asarray(block.unit, jnp.int32), groups)[:, :draws]
-        return errors + jnp.matmul(phi, noise, precision="highest")
+        return errors + matmul(phi, noise)
 
     errors = jnp.zeros((size, draws), jnp.float32)
     most = min(

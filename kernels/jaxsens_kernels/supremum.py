@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from . import hardware
 from .binned import Binned, add_at, linear_side, make_knots, with_bins
-from .blocks import map_chunks
+from .blocks import map_chunks, matmul
 from .grid import Algorithm, sum_samples, use_bins
 from .multiplier import (
     GROUP,
@@ -97,9 +97,7 @@ def _binned(
                 threshold_terms(r, arm, r.cdf[arm, :, y][None], thresholds, y) for r in samples
             ]
             linear: Any = sum(
-                jnp.matmul(
-                    jnp.array(linear_side(part), jnp.float32)[:, :, 0], noise, precision="highest"
-                )
+                matmul(jnp.array(linear_side(part), jnp.float32)[:, :, 0], noise)
                 for part, noise in zip(terms, noises, strict=True)
             )
 
@@ -111,7 +109,7 @@ def _binned(
                 )
                 for side in (0, 1):
                     flat = linear[side, 0] + linear[side, 1] / gamma.astype(jnp.float32)
-                    total = jnp.matmul(readout, sums[side], precision="highest")
+                    total = matmul(readout, sums[side])
                     total += readout[:, :1] * flat
                     largest = jnp.maximum(largest, jnp.abs(total - centre[side, :, None] * drift))
                 return largest

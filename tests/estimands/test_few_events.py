@@ -96,9 +96,8 @@ def all_tables(sizes, scale):
     skewness = np.nan_to_num((1 - 2 * arms) / np.sqrt(n * arms * (1 - arms)), posinf=0, neginf=0)
     noise = contrasts.Noise(se, 0 * se, variance**0.5, variance**0.5, skewness, 0 * se)
     pairs = Pairs(*(np.ones(se.shape[1]) * v for v in ORIGIN))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(contrasts, "origin", lambda *_: arms)
-        found = contrasts.limits(process, contrast, arms, pairs, noise, 1.959964)
+    contrast = contrast._replace(what=contrast.what._replace(origin=arms))
+    found = contrasts.limits(process, contrast, arms, pairs, noise, 1.959964)
     return found.reshape(counts.shape)
 
 

@@ -215,7 +215,7 @@ def test_the_design_variance_is_the_textbooks(lonely):
     with computing():
         process = fitted._study.process()
         control = contrasts.Contrast(functionals.mean(process), signs=(1, 0))
-        means = contrasts.values_at(process, control.what, ORIGIN)
+        means = control.what.origin
         noise = contrasts.draw(None, process, control, means, ORIGIN)[0]
     se, freedom = noise.se[0, 0], contrasts.mean_freedom(process, control, noise)[0, 0]
     assert se == pytest.approx(np.linalg.norm(totals[0] - totals[1]), rel=0.02)

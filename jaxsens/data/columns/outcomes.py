@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, check_number
+from ..follow_up import AT_RISK, follow_up
 from ..roles import Roles
 from ..sample import Sample
 from ..table import Table
 from . import convert, suspects
-
-_AT_RISK_SHARE, _AT_RISK = 0.1, 10
 
 
 class Outcomes(NamedTuple):
@@ -51,24 +50,14 @@ def read_outcomes(
 
 def choose_horizon(sample: Sample, horizon: Any, name: Any, notes: list[str]) -> float:
     """The horizon asked for, if follow-up reaches it; by default one that both arms support."""
-    ends, supported = [], []
-    for rows in sample.arms:
-        time, people = sample.outcome[rows], np.broadcast_to(sample.people, sample.size)[rows]
-        # If the last people seen all had the event, the curve is known from there on.
-        ends.append(np.inf if sample.event[rows][time == time.max()].all() else time.max())
-        order = np.argsort(-time)
-        least = min(max(_AT_RISK, _AT_RISK_SHARE * people.sum()), people.sum() / 2)
-        supported.append(time[order][np.searchsorted(np.cumsum(people[order]), least)])
+    supported, last = follow_up(sample)
     if horizon is None:
-        horizon = min(supported)
+        horizon = supported
         notes.append(
             f"The horizon is {name} = {horizon:g}, the last time at which each arm has a tenth of "
-            f"its people, and {_AT_RISK} or more, at risk. Set horizon= (--horizon) to choose it."
+            f"its people, and {AT_RISK} or more, at risk. Set horizon= (--horizon) to choose it."
         )
-    horizon, last = (
-        check_number("horizon", horizon),
-        min(*ends, sample.outcome[sample.arms.any(0)].max()),
-    )
+    horizon = check_number("horizon", horizon)
     if not 0 < horizon <= last:
         raise InputError(
             f"horizon must be above 0 and within both arms' follow-up, which ends at {name} = "

@@ -4,16 +4,31 @@ Hulls grow with Γ and Λ, so the sets can fail only where the true frontier run
 value is taken there alone. Standard errors vary smoothly, so they come from a coarse grid.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ...runtime.arrays import Array, cummax, namespace
+from ...runtime.arrays import Array, cummax, matmul, namespace, unique
+from ...runtime.control import each
 from ..limits import contrasts, studentized, uniform, wald
+from ..limits.contrasts import Contrast
 from ..limits.critical import critical_values, normal_critical
 from ..limits.draws import Draws
-from ..process.curves import Estimate, Pairs, Query, curves_at, estimate, hull, margin, read_curves
+from ..limits.nesting import nested, rising
+from ..limits.refits import Sums
+from ..process.curves import (
+    ORIGIN,
+    Estimate,
+    Pairs,
+    Query,
+    curves_at,
+    hull,
+    margin,
+    read_curves,
+)
+from ..process.evaluation_points import at_thresholds, crossed, uncross
 from ..process.rows import Process
 from .screening import curves_near
 
@@ -47,15 +62,14 @@ def edge_pairs(kappa: Array, query: Query) -> Array:
     return xp.take_along_axis(xp.asarray(path), before, 1)
 
 
-def coarse_pairs(query: Query) -> tuple[np.ndarray, np.ndarray]:
+def coarse_pairs(query: Query) -> tuple[np.ndarray, Array]:
     """A few of the grid's pairs, denser near (1, 1), and [few, P] weights that interpolate."""
-    picks, weights = [], []
-    for axis in map(np.asarray, (query.gammas, query.lams)):
+    xp, picks, weights = namespace(query.gammas, query.lams), [], []
+    for axis in map(xp.log, (query.gammas, query.lams)):
         index = np.round(np.linspace(0, 1, _COARSE) ** 1.5 * (axis.size - 1)).astype(int)
         picks.append(np.arange(axis.size) if axis.size <= _COARSE else np.unique(index))
-        known = np.log(axis[picks[-1]])
-        weights.append([np.interp(np.log(axis), known, unit) for unit in np.eye(known.size)])
-    return (picks[0][:, None] * query.lams.size + picks[1]).ravel(), np.kron(*weights)
+        weights.append(each(partial(xp.interp, axis, axis[picks[-1]]), xp.eye(picks[-1].size)))
+    return (picks[0][:, None] * query.lams.size + picks[1]).ravel(), xp.kron(*weights)
 
 
 def _upper_binds(bounds: Array, null: float) -> Array:
@@ -71,22 +85,22 @@ def studentized_margins(
     chosen = fitted.take(edge_pairs(kappa, query).ravel())
     on_edge = np.tile(np.eye(taus, dtype=bool), (_RAYS, 1))
     if further is not None:
-        curves = np.concatenate([chosen.curves, curves_near(process, further, query.taus)], 2)
+        curves = xp.concatenate([chosen.curves, curves_near(process, further, query.taus)], 2)
         chosen = read_curves(process, curves, fitted.origin, chosen.pairs.join(further), query.taus)
         on_edge = np.pad(on_edge, ((0, further.gamma.size), (0, 0)))
     upper_binds = _upper_binds(hull(chosen), query.null)
 
-    def reduce(found: studentized.Statistics, pairs: slice) -> Array:
+    def reduce(found: studentized.Statistics, pairs: Any) -> Array:
         either = xp.maximum(found.outward, found.inward)
-        binding = xp.where(upper_binds[pairs, :, None], either[1], either[0])
-        edge = xp.where(on_edge[pairs, :, None], binding, -xp.inf).max(1)
+        binding = xp.where(upper_binds[pairs][..., None], either[1], either[0])
+        edge = xp.where(xp.asarray(on_edge)[pairs][..., None], binding, -xp.inf).max(1)
         return xp.stack([edge, studentized.outermost(found, pairs)], 1)
 
     largest = studentized.draw(draws, process, chosen, reduce)[1]
     joint = critical_values(largest[:, 0], query.alpha, True)[:1]
     coarse, weights = coarse_pairs(query)
     noise = studentized.measure(process, fitted.take(coarse))
-    noise = jax.tree.map(lambda v: (v.swapaxes(2, 3) @ weights).swapaxes(2, 3), noise)
+    noise = jax.tree.map(lambda v: matmul(v.swapaxes(2, 3), weights).swapaxes(2, 3), noise)
     scales = studentized.make_scales(process, fitted, noise)
     low, high = (
         margin(
@@ -106,23 +120,25 @@ def uniform_margins(
     """The paper's band: κ plus or minus one width, over the whole grid."""
     xp, bounds, count = namespace(process.table), hull(fitted), fitted.pairs.gamma.size
 
-    def with_further(process: Process, found: Estimate) -> Estimate:
-        if further is None:
-            return found
-        curves = np.concatenate([found.curves, curves_at(process, further)], 2)
-        return read_curves(process, curves, found.origin, found.pairs.join(further), query.taus)
+    pairs, extra = fitted.pairs.join(further) if further else fitted.pairs, further or ORIGIN
 
-    every = with_further(process, fitted)
+    def read(curves: Array, more: Array, origin: Array) -> Estimate:
+        curves = xp.concatenate([curves, more], 2)[:, :, : pairs.gamma.size]
+        return read_curves(process, curves, origin, pairs, query.taus)
+
+    every = read(fitted.curves, curves_at(process, extra), fitted.origin)
     kappa = margin(hull(every), query.null)
 
-    def deviation(drawn: Process, scale: float) -> Array:
-        again = margin(hull(with_further(drawn, estimate(drawn, query))), query.null)
+    def deviation(drawn: Sums, scale: float) -> Array:
+        listed = uncross(drawn.points)
+        again = margin(hull(read(drawn.grid, listed[:, :, 1:], listed[:, 0, 0])), query.null)
         return scale * xp.where(again == kappa, 0, xp.abs(again - kappa)).max(1)
 
     if draws.refits is None:
         largest = wald.margin_errors(draws, process, every, query.null)
     else:
-        largest = draws.refit(deviation)
+        points = crossed(*ORIGIN.join(extra), at_thresholds(process))
+        largest = draws.refit(deviation, points, (query.gammas, query.lams))
     joint = uniform.for_few_units(process, critical_values(largest[:count], query.alpha, True)[0])
     alone = uniform.for_few_units(process, critical_values(largest, query.alpha)[count:])
     kappa = kappa[:count]
@@ -130,33 +146,47 @@ def uniform_margins(
     return Margins(bounds, kappa, low, high, alone)
 
 
-def linear_margins(
-    draws: Draws, process: Process, contrast: contrasts.Contrast, query: Query, further: Pairs
+def contrast_margins(
+    draws: Draws, process: Process, contrast: Contrast, query: Query, further: Pairs | None = None
 ) -> Margins:
     """For a contrast of means or risks, on the user's scale."""
-    pairs, arms = query.pairs, contrasts.values(process, contrast.what, query)
-    bounds = contrasts.bounds(process, contrast, arms, pairs)
+    xp, pairs, arms = namespace(process.table), query.pairs, contrast.what.on_grid(process, query)
+    bounds, further = contrasts.bounds(contrast, arms, pairs), further or ORIGIN
 
-    def kappa(ends: np.ndarray) -> Any:
+    def kappa(ends: Array) -> Array:
         return margin(contrast.report(ends), query.null)[:, None]
 
-    edge = np.unique(edge_pairs(kappa(bounds), query))
-    chosen = np.concatenate(
-        [arms[..., edge], contrasts.values_at(process, contrast.what, further)], 2
-    )
+    edge = unique(edge_pairs(kappa(bounds), query).ravel())
+    chosen = xp.concatenate([arms[..., edge], contrast.what.at_pairs(process, further)], 2)
     errors = contrasts.draw(draws, process, contrast, chosen, pairs.take(edge).join(further))[1]
     binding = errors[
         1 * _upper_binds(contrast.report(bounds[:, edge]), query.null), np.arange(edge.size)
     ]
-    joint = max(
-        critical_values(np.abs(binding), query.alpha, True)[0], normal_critical(query.alpha)
-    )
+    joint = critical_values(abs(binding), query.alpha, True)[0].clip(normal_critical(query.alpha))
     coarse, weights = coarse_pairs(query)
     noise = contrasts.draw(None, process, contrast, arms[..., coarse], pairs.take(coarse))[0]
-    noise = jax.tree.map(lambda values: values @ weights, noise)
+    noise = jax.tree.map(lambda values: matmul(values, weights), noise)
     low, high = (
         kappa(contrasts.limits(process, contrast, arms, pairs, noise, joint, inward))
         for inward in (True, False)
     )
     alone = contrasts.alone(draws, errors, query.alpha, chosen.shape[2]).max(0)[edge.size :]
     return Margins(contrast.report(bounds)[..., None], kappa(bounds), low, high, alone)
+
+
+def regions(margins: Margins, query: Query) -> dict[str, Array]:
+    """A frontier's columns, each [T, P]. The regions never shrink as Γ or Λ grows."""
+    xp, bounds = namespace(margins), nested(margins.bounds.swapaxes(1, 2), query)
+    kappa = margin(bounds, query.null)
+    low = xp.minimum(rising(margins.low.T, query), kappa)
+    high = xp.maximum(rising(margins.high.T, query), kappa)
+    return {
+        "lower": bounds[0],
+        "upper": bounds[1],
+        "kappa": kappa,
+        "kappa_lower": low,
+        "kappa_upper": high,
+        "broken": kappa >= 0,
+        "inner": low >= 0,
+        "outer": high >= 0,
+    }

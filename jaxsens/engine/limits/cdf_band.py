@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.arrays import Array, cummax, cummin_from_end, in_chunks, namespace
+from ...runtime.arrays import Array, cummax, cummin_from_end, isotonic, namespace
 from ..process import evaluate
-from ..process.curves import Interval, Pairs, Query, around, curves_at
+from ..process.binned_grid import grid_curves
+from ..process.curves import ORIGIN, Interval, Pairs, Query, around, curves_at
 from ..process.evaluation_points import EvaluationPoints, crossed, uncross
-from ..process.quantile_noise import envelope_slope, norm, pairs_at_once, per, skewness
+from ..process.functionals import at_values
+from ..process.quantile_noise import by_pairs, envelope_slope, norm, per, skewness
 from ..process.rows import Process
 from .critical import arm_freedom, critical_values, normal_critical, student
 from .draws import Draws
+from .refits import Sums
 from .score_limits import share_spread
 
 
@@ -26,11 +29,11 @@ def over_points(
     """`reduce(errors)` [P, ...] of the groups' errors at every point, a few pairs at a time."""
     count = evaluation_points.place.size
 
-    def some(index: slice) -> Any:
+    def some(index: Any) -> Any:
         points = crossed(*pairs.take(index), evaluation_points)
         return reduce(uncross(evaluate.influence(process, points)))
 
-    return in_chunks(some, pairs.gamma.size, pairs_at_once(process, 4 * count, draws.count))
+    return by_pairs(process, some, pairs.gamma.size, 4 * count, draws.count, 0)
 
 
 def studentized_width(
@@ -66,28 +69,32 @@ def studentized_width(
     )
     spread = share_spread(curves, se**2, skew, origin[:, None, None], slope, grain)
 
-    def deviation(drawn: Process, scale: float) -> Array:
-        change = scale * xp.abs(curves_at(drawn, pairs, evaluation_points) - curves)
+    def deviation(drawn: Sums, scale: float) -> Array:
+        change = scale * xp.abs(uncross(drawn.points) - curves)
         return per(change, xp.sqrt(spread.floored)).max((0, 1, 3))
 
     if draws.refits is not None:
-        largest = draws.refit(deviation)
+        largest = draws.refit(deviation, crossed(*pairs, evaluation_points))
     critical = critical_values(largest, query.alpha, joint).clip(normal_critical(query.alpha))
     multiple = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None])
     sign = np.array([-1, 1])[:, None, None]
     return sign * (spread.value + spread.distance((sign * multiple)[..., None])[..., 0] - curves)
 
 
-def pooled(curves: Array) -> Array:
-    """The nearest rising curves. Sorting would instead move a spike to the last time asked."""
-    from scipy.optimize import isotonic_regression  # Slow to import, and seldom needed.
-
-    return np.apply_along_axis(lambda curve: isotonic_regression(curve).x, -1, curves)
-
-
-def envelopes(curves: Array, origin: Array, width: Array, repair: Any = np.sort) -> Interval:
-    """The repaired envelopes and the band outside them, [2, arm, P, Y]."""
-    repaired, origin = repair(curves).clip(0, 1), repair(origin).clip(0, 1)[:, None]
-    bounds = np.stack([np.minimum(repaired[:, 0], origin), np.maximum(repaired[:, 1], origin)])
+def envelopes(curves: Array, origin: Array, width: Array, repair: Any = None) -> Interval:
+    """The envelopes, by default repaired by sorting, and the band outside them; [2, arm, P, Y]."""
+    xp = namespace(curves)
+    repaired, origin = ((repair or xp.sort)(v).clip(0, 1) for v in (curves, origin[:, None]))
+    bounds = xp.stack([xp.minimum(repaired[:, 0], origin), xp.maximum(repaired[:, 1], origin)])
     lower, upper = outer_band(curves, width)
-    return around(bounds, np.stack([lower[:, 0], upper[:, 1]]))
+    return around(bounds, xp.stack([lower[:, 0], upper[:, 1]]))
+
+
+def survival(draws: Draws, process: Process, query: Query, times: Array, joint: bool) -> Interval:
+    """Each arm's survival at rising times, [2, arm, P, time]."""
+    at = at_values(process, times)
+    curves = grid_curves(process, at, query.gammas, query.lams)
+    origin = curves_at(process, ORIGIN, at)[:, 0, 0]
+    width = studentized_width(draws, process, query, at, curves, origin, joint)
+    # Sorting would move a spike to the last time asked, so the curves are pooled instead.
+    return Interval(*(1 - part[::-1] for part in envelopes(curves, origin, width, isotonic)))

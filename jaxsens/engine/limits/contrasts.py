@@ -4,49 +4,34 @@ Arrays run over [arm, lower or upper, pair].
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ...runtime.arrays import Array, in_chunks, namespace
+from ...runtime.arrays import Array, dot, namespace
 from ..process import evaluate
-from ..process.binned_grid import grid_sums
-from ..process.curves import ORIGIN, Interval, Pairs, Query, curves_at
+from ..process.curves import Interval, Pairs, Query
 from ..process.evaluate import RUN
 from ..process.evaluation_points import crossed, uncross
 from ..process.functionals import Functional
-from ..process.quantile_noise import dot, envelope_slope, norm, pairs_at_once, per, skewness
+from ..process.quantile_noise import by_pairs, envelope_slope, norm, per, skewness
 from ..process.rows import Process
 from .critical import critical_values, normal_critical, pooled_freedom, student, tail_freedom
 from .draws import Draws
+from .refits import Sums
 from .score_limits import Spread, difference_limit, make_spread
 
 SCALES = ("difference", "ratio", "odds")
 _OUTWARD = np.array([[-1], [1]])
 
 
-def values_at(process: Process, what: Functional, pairs: Pairs) -> np.ndarray:
-    """Each arm's bounds at a list of pairs."""
-    return what.value(curves_at(process, pairs, what.evaluation_points) @ what.weight)
-
-
-def values(process: Process, what: Functional, query: Query) -> np.ndarray:
-    """The same over the query's grid."""
-    arm, point = np.indices((2, what.weight.size)).reshape(2, -1)
-    found = grid_sums(process, arm, what.evaluation_points.take(point), query.gammas, query.lams)
-    found = found.reshape(2, what.weight.size, 2, -1)
-    return what.value(np.einsum("j,ajsp->asp", what.weight, found))
-
-
-def _errors(process: Process, what: Functional, pairs: Pairs) -> np.ndarray:
-    count = what.weight.size
+def _errors(process: Process, what: Functional, pairs: Pairs) -> Array:
+    xp, count = namespace(process.table), what.weight.size
     length = 1 if count == 1 else -(-count // RUN) * RUN
     points = crossed(*pairs, what.evaluation_points.take(np.minimum(np.arange(length), count - 1)))
-    factor = np.tile(np.pad(what.weight, (0, length - count)), 2) / what.unit
-    return np.asarray(
-        what.by_bound(uncross(evaluate.influence(process, points, factor, length))[:, :, :, 0])
-    )
+    factor = xp.tile(xp.pad(what.weight, (0, length - count)), 2) / what.unit
+    return what.by_bound(uncross(evaluate.influence(process, points, factor, length))[:, :, :, 0])
 
 
 class Contrast(NamedTuple):
@@ -88,24 +73,20 @@ class Contrast(NamedTuple):
         return xp.where(xp.isnan(total), _OUTWARD * np.inf, total)
 
 
-def origin(process: Process, what: Functional) -> Array:
-    """Each arm's value at (1, 1), [arm, 2, 1]."""
-    key = repr((what.offset, what.evaluation_points.high.tobytes(), what.weight.tobytes()))
-    if key not in process.kept:
-        process.kept[key] = values_at(process, what, ORIGIN)[:, [0, 0]]
-    return process.kept[key]
+def each_arm(what: Functional) -> list[Contrast]:
+    return [Contrast(what, signs=signs) for signs in ((1, 0), (0, 1))]
 
 
 def _holding(ends: Array, inner: Array, pairs: Pairs) -> Array:
     """[..., lower or upper, P], widened where needed to hold `inner`, the value at (1, 1)."""
     xp = namespace(ends, inner)
     widened = _OUTWARD * xp.maximum(_OUTWARD * ends, _OUTWARD * inner)
-    return xp.where((pairs.gamma == 1) & (pairs.lam == 1), inner, widened)
+    return xp.where(pairs.unbiased, inner, widened)
 
 
-def bounds(process: Process, contrast: Contrast, arms: Array, pairs: Pairs) -> Array:
+def bounds(contrast: Contrast, arms: Array, pairs: Pairs) -> Array:
     """The contrast's bounds [end, P]."""
-    return _holding(contrast.of(arms), contrast.of(origin(process, contrast.what)), pairs)
+    return _holding(contrast.of(arms), contrast.of(contrast.what.origin), pairs)
 
 
 class Noise(NamedTuple):
@@ -153,7 +134,7 @@ def draw(
     slopes, multipliers = contrast.slopes(arms), draws is not None and draws.refits is None
     unit = contrast.what.unit
 
-    def some(index: slice) -> tuple[Noise, Array]:
+    def some(index: Any) -> tuple[Noise, Array]:
         parts = contrast.aligned(_errors(process, contrast.what, pairs.take(index)))
         noise = _noise(process, contrast, parts, slopes[..., index])
         if draws is None or not multipliers:
@@ -161,18 +142,16 @@ def draw(
         drawn = (draws.multiply(parts) * slopes[..., index, None]).sum(0)
         return noise, per(drawn, noise.se[..., None] / unit).swapaxes(1, 2)
 
-    most = pairs_at_once(
-        process, 4 * -(-contrast.what.weight.size // RUN), draws.count if draws else 0
-    )
-    noise, errors = in_chunks(some, pairs.gamma.size, most, -1)
+    points, count = 4 * -(-contrast.what.weight.size // RUN), draws.count if draws else 0
+    noise, errors = by_pairs(process, some, pairs.gamma.size, points, count, -1)
     if draws is None or multipliers:
         return noise, None if errors is None else errors.swapaxes(1, 2)
 
-    def deviation(drawn: Process, scale: float) -> Array:
-        change = contrast.aligned(values_at(drawn, contrast.what, pairs) - arms)
+    def deviation(drawn: Sums, scale: float) -> Array:
+        change = contrast.aligned(contrast.what.of(uncross(drawn.points)) - arms)
         return per(scale * abs((change * slopes).sum(0)) / unit, noise.se / unit)
 
-    return noise, draws.refit(deviation)
+    return noise, draws.refit(deviation, crossed(*pairs, contrast.what.evaluation_points))
 
 
 def _spread(
@@ -180,7 +159,7 @@ def _spread(
 ) -> Spread:
     """[arm, end, P], in the functional's unit."""
     xp, what = namespace(arms, noise), contrast.what
-    (low, high), centre = what.span / what.unit, origin(process, what) / what.unit
+    (low, high), centre = what.span / what.unit, what.origin / what.unit
     value, centre = (
         _holding(arms / what.unit, centre, pairs).clip(low, high),
         centre.clip(low, high),
@@ -254,7 +233,7 @@ def limits(
         found = difference_limit(
             spread, covariance, multiple, direction, lambda v: contrast.link(v * what.unit), slopes
         )
-    inner = direction * bounds(process, contrast, arms, pairs)
+    inner = direction * bounds(contrast, arms, pairs)
     width = _long_tail_width(process, contrast, noise, critical, direction)
     least = xp.where(what.share, inner, xp.where(xp.isnan(width), xp.inf, inner + width))
     return direction * xp.maximum(direction * found, least)
@@ -273,27 +252,27 @@ def intervals(
     draws: Draws, process: Process, contrasts: list[Contrast], query: Query, joint: bool
 ) -> Interval:
     """Bounds and limits [2, contrast, P] on the user's scale; `joint` covers all at once."""
-    pairs, found, known = query.pairs, [], {}
+    xp, pairs, found, values = namespace(process.table), query.pairs, [], {}
     for contrast in contrasts:
-        if id(contrast.what) not in known:
-            known[id(contrast.what)] = values(process, contrast.what, query)
-        arms, wanted = known[id(contrast.what)], joint or draws.refits is not None
+        if id(contrast.what) not in values:
+            values[id(contrast.what)] = contrast.what.on_grid(process, query)
+        arms, wanted = values[id(contrast.what)], joint or draws.refits is not None
         noise, errors = draw(draws if wanted else None, process, contrast, arms, pairs)
         found.append((arms, noise, errors))
     together = 0.0
     if joint:
-        lower, upper = np.concatenate([errors for *_, errors in found], 1)
-        outward = np.maximum(lower, -upper if draws.refits is None else upper)
+        lower, upper = xp.concatenate([errors for *_, errors in found], 1)
+        outward = xp.maximum(lower, -upper if draws.refits is None else upper)
         together = critical_values(outward, query.alpha, True)[0]
     results = []
     for contrast, (arms, noise, errors) in zip(contrasts, found, strict=True):
-        critical = np.maximum(alone(draws, errors, query.alpha, pairs.gamma.size), together)
+        critical = xp.maximum(alone(draws, errors, query.alpha, pairs.gamma.size), together)
         outer = limits(process, contrast, arms, pairs, noise, critical)
-        both = np.stack([bounds(process, contrast, arms, pairs), outer])
+        both = xp.stack([bounds(contrast, arms, pairs), outer])
         low, high = contrast.what.span
         if 0 in contrast.signs:
             both = both.clip(low, high)
         elif contrast.scale == "difference":
             both = both.clip(low - high, high - low)
         results.append(contrast.report(both))
-    return Interval(*np.stack(results, 2))
+    return Interval(*xp.stack(results, 2))

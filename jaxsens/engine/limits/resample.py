@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsens_kernels import bootstrap_counts, subsample_indices, subsample_scale
+from jaxsens_kernels import subsample_scale
 
 from ...data.sample import Sample
 from ...data.tilt import tilt
 from ...errors import InputError
 from ...runtime import random
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, known, matmul, namespace, segment_sum, set_at
 from ...runtime.random import Key
 from ..process.sampling_design import unit_strata
 
@@ -19,9 +19,14 @@ _MIN_ARM_ROWS = 4
 
 @dataclass(frozen=True)
 class Scheme:
-    """How many units a subsample takes from each sample; none for the bootstrap."""
+    """How many units a subsample takes from each sample; none for the bootstrap.
+
+    Attributes:
+        rows: the most rows that those can have.
+    """
 
     units: tuple[int, ...] = ()
+    rows: tuple[int, ...] = ()
 
     def scale(self, sample: Sample) -> float:
         """The factor from a resample's deviation to the estimate's error."""
@@ -41,72 +46,79 @@ def subsample_units(units: tuple[int, ...], size: int | float | None) -> tuple[i
     return tuple(min(max(round(m * count / total), 2), count) for count in units)
 
 
-def subsampling(sample: Sample, size: int | float | None) -> Scheme:
-    """The scheme that draws whole units within each sample."""
+def widest_units(sample: Sample) -> tuple[int, ...]:
+    """The most rows that a unit of each sample has, or for all that a trace knows could have."""
+    sizes = (
+        segment_sum(0 * sample.unit[p] + 1, sample.unit[p], n)
+        for p, n in zip(sample.parts, sample.units, strict=True)
+    )
+    spare = (p.stop - p.start if sample.clustered else 1 for p in sample.parts)
+    return tuple(int(known(own.max(), most)) for own, most in zip(sizes, spare, strict=True))
+
+
+def subsampling(sample: Sample, size: int | float | None, widest: tuple[int, ...] = ()) -> Scheme:
+    """The scheme that draws whole units within each sample; `widest` is `widest_units`."""
     if sample.stratum is not None:
         raise InputError(
             "A small subsample would leave strata empty, so it cannot stand for a stratified "
             "design. Use method='bootstrap' or 'multiplier'."
         )
     units = subsample_units(sample.units, size)
-    counted = sample.arms * sample.people * (1 if sample.member is None else sample.member)
-    expected = counted.sum(1).min() * units[0] / sample.units[0]
+    counted = sample.arms * sample.people * sample.in_subgroup
+    expected = known(counted.sum(1).min(), sample.n_source / 2) * units[0] / sample.units[0]
     if expected < _MIN_ARM_ROWS:
         raise InputError(
             f"A subsample of {sum(units)} units would hold about {expected:.1f} rows of the "
             "smaller arm, too few to refit. Raise subsample_size, or use method='multiplier'."
         )
-    return Scheme(units)
+    parts = zip(units, widest or widest_units(sample), sample.parts, strict=True)
+    return Scheme(units, tuple(min(m * most, p.stop - p.start) for m, most, p in parts))
 
 
 def _bootstrap_factors(key: Key, sample: Sample, part: int) -> Array:
     """How many times each unit counts. A stratum of m units gives m − 1 draws (Rao and Wu)."""
-    if namespace(sample) is not np:
-        return bootstrap_counts(key, sample.units[part])
-    rng, strata = random.generator(key), unit_strata(sample, part)
-    factors = np.ones(strata.size)
-    for stratum in np.unique(strata):
-        units = np.flatnonzero(strata == stratum)
-        if units.size == 1:
-            factors[units] = 2 * rng.integers(2)
-            continue
-        draws = units.size - (stratum >= 0)
-        factors[units] = np.bincount(rng.integers(units.size, size=draws), minlength=units.size)
-        factors[units] *= units.size / draws
-    return factors[: sample.units[part]]
-
-
-def _subsample_rows(key: Key, sample: Sample, part: int, size: int) -> tuple[Array, Array]:
-    """The rows of `size` units, and their new unit numbers."""
-    xp, rows, units = namespace(sample), sample.parts[part], sample.units[part]
-    if xp is not np:  # Sweeps have no clusters.
-        return rows.start + subsample_indices(key, units, size), xp.arange(size, dtype=xp.int32)
-    found = np.flatnonzero(
-        np.isin(sample.unit[rows], random.generator(key).permutation(units)[:size])
+    if sample.stratum is None:
+        return random.counts(key, sample.units[part])
+    xp, strata = namespace(sample), unit_strata(sample, part)
+    order, lots = xp.argsort(strata, stable=True), random.uniform(key, strata.shape)
+    start, stop = (
+        xp.searchsorted(strata[order], strata[order], side) for side in ("left", "right")
     )
-    return rows.start + found, np.unique(sample.unit[rows][found], return_inverse=True)[1]
+    size, draws = stop - start, stop - start - (strata[order] >= 0)
+    picks = xp.minimum(start + (lots * size).astype(int), stop - 1)
+    counts = segment_sum(1.0 * (np.arange(strata.size) - start < draws), picks, strata.size)
+    factors = xp.where(size > 1, counts * size / draws.clip(1), 2 * (lots < 0.5))
+    return factors[xp.argsort(order)][: sample.units[part]]
+
+
+def _subsample_rows(key: Key, sample: Sample, part: int, scheme: Scheme) -> tuple[Array, Array]:
+    """The rows of some units, and their new unit numbers; -1 marks rows that only pad."""
+    xp, rows, size = namespace(sample), sample.parts[part], scheme.units[part]
+    chosen, numbers = random.subset(key, sample.units[part], size), xp.arange(size, dtype=np.int32)
+    if not sample.clustered:
+        return rows.start + chosen, numbers
+    unit = set_at(xp.full(sample.units[part], -1, np.int32), chosen, numbers)[sample.unit[rows]]
+    first = xp.argsort(unit < 0, stable=True)[: scheme.rows[part]]
+    return rows.start + first, unit[first]
 
 
 def resample(key: Key, sample: Sample, scheme: Scheme) -> Sample:
-    """One resample. In a bootstrap, the rows that are left out stay, with no weight."""
+    """One resample. All have one shape, since rows that are left out may stay with no weight."""
     xp, keys = namespace(sample), [random.fold_in(key, part) for part in range(3)]
     parts = range(len(sample.units))
     if scheme.units:
-        rows, units = zip(
-            *(_subsample_rows(keys[k], sample, k, scheme.units[k]) for k in parts), strict=True
-        )
-        layout = {"n_source": rows[0].size, "units": scheme.units}
-        drawn = sample.take(xp.concatenate(rows), unit=xp.concatenate(units), **layout)
+        found = [_subsample_rows(keys[k], sample, k, scheme) for k in parts]
+        rows, unit = map(xp.concatenate, zip(*found, strict=True))
+        drawn = sample.take(rows, unit=unit.clip(0), n_source=found[0][0].size, units=scheme.units)
+        weight = drawn.weight * (unit >= 0)
     else:
-        factor = xp.concatenate([_bootstrap_factors(keys[k], sample, k) for k in parts])[
-            sample.pooled_unit
-        ]
-        drawn = replace(sample, weight=sample.weight * factor)
-    weight = xp.concatenate([drawn.weight[rows] / drawn.weight[rows].sum() for rows in drawn.parts])
+        factors = xp.concatenate([_bootstrap_factors(keys[k], sample, k) for k in parts])
+        drawn, weight = sample, sample.weight * factors[sample.pooled_unit]
+    weight = xp.concatenate([weight[rows] / weight[rows].sum() for rows in drawn.parts])
     drawn = replace(drawn, weight=weight)
     if sample.summary_size is None:
         return drawn
     # A summary has no rows to draw, so its moments are drawn from their normal limit.
-    root = np.sqrt(sample.weight * tilt(sample.departure, sample.weight) / sample.summary_size)
-    noise = (root * random.normal(keys[2], root.shape)) @ sample.departure
+    root = xp.sqrt(sample.weight * tilt(sample.departure, sample.weight) / sample.summary_size)
+    noise = matmul(root * random.normal(keys[2], root.shape), sample.departure)
     return replace(drawn, departure=drawn.departure - noise / scheme.scale(sample))

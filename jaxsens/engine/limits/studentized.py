@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, in_chunks, namespace
+from ...runtime.arrays import Array, dot, namespace
+from ...runtime.control import maybe
 from ..process import evaluate, inversion
 from ..process.curves import Estimate, Interval, around, ends, from_gaps, hull, least_difference
 from ..process.inversion import ARMS
 from ..process.quantile_noise import (
-    dot,
+    by_pairs,
     errors_near,
     local_shape,
     norm,
-    pairs_at_once,
     per,
     points_near,
     row_step,
@@ -39,6 +39,7 @@ from .critical import (
     tail_freedom,
 )
 from .draws import Draws
+from .refits import Sums
 
 _FLOOR_ROWS = 2.0
 _SMALL_ATOM = 0.25  # In standard errors; smaller ties count as continuous.
@@ -124,10 +125,10 @@ def _noise(process: Process, errors: Array) -> Noise:
 def measure(process: Process, fitted: Estimate) -> Noise:
     """Step 1."""
 
-    def some(pairs: slice) -> Noise:
+    def some(pairs: Any) -> Noise:
         return _noise(process, errors_near(process, fitted.take(pairs), _BRACKETS))
 
-    return in_chunks(some, fitted.pairs.gamma.size, pairs_at_once(process, 8 * fitted.taus.size), 2)
+    return by_pairs(process, some, fitted.pairs.gamma.size, 8 * fitted.taus.size, 0, 2)
 
 
 def make_scales(process: Process, fitted: Estimate, noise: Noise) -> Scales:
@@ -184,23 +185,24 @@ def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple
         points = points_near(process, fitted, _BRACKETS)
         centre = evaluate.sums(process, points)
 
-        def deviation(drawn: Process, scale: float) -> Array:
-            change = scale * (evaluate.sums(drawn, points) - centre).reshape(scales.in_reach.shape)
+        def deviation(drawn: Sums, scale: float) -> Array:
+            change = scale * (drawn.points - centre).reshape(scales.in_reach.shape)
             # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
             both = xp.stack([change, -change], -1)
             return reduce(statistics(both, scales), slice(None)).max(-1)
 
-        return scales, draws.refit(deviation)
+        return scales, draws.refit(deviation, points)
 
-    def some(pairs: slice) -> tuple[Noise, Array]:
+    def some(pairs: Any) -> tuple[Noise, Array]:
         part = fitted.take(pairs)
         errors = errors_near(process, part, _BRACKETS)
         noise = _noise(process, errors)
         kept = reduce(statistics(draws.multiply(errors), make_scales(process, part, noise)), pairs)
         return noise, kept[None, None]
 
-    most = pairs_at_once(process, 8 * fitted.taus.size, draws.count)
-    noise, kept = in_chunks(some, fitted.pairs.gamma.size, most, 2)
+    noise, kept = by_pairs(
+        process, some, fitted.pairs.gamma.size, 8 * fitted.taus.size, draws.count, 2
+    )
     return make_scales(process, fitted, noise), kept[0, 0]
 
 
@@ -235,7 +237,7 @@ def effect_limits(
     multiple = student(xp.maximum(critical, least), scales.freedom)
     low_move, high_move = ((multiple * shift)[..., None] for shift in ends(scales.shift))
     limit = gaps(low_move, high_move, True)
-    if xp is not np or not scales.smooth.all():
+    if maybe(~scales.smooth.all()):
         # Any split of a radius between the two curves may be the true one; take the worst.
         radius = student(xp.maximum(critical + _ROUGH_EXCESS, least), scales.freedom)[..., None]
         moves = (
@@ -247,7 +249,7 @@ def effect_limits(
     return from_gaps(xp.maximum(limit, estimated) if inward else xp.minimum(limit, estimated))
 
 
-def outermost(found: Statistics, _: slice) -> Array:
+def outermost(found: Statistics, _: Any) -> Array:
     """The largest outward error at each pair."""
     return found.outward.max((0, 2))
 

@@ -1,13 +1,13 @@
 """The paper's band: one half-width for every arm, side and threshold."""
 
 import jax
-import numpy as np
 
 from jaxsens_kernels.supremum import largest_errors
 
 from ...runtime import random
 from ...runtime.arrays import Array, namespace
-from ..process.curves import Estimate, Interval, Query, around, effect_range, estimate, hull
+from ...runtime.blocks import block_size
+from ..process.curves import Estimate, Interval, Query, around, effect_range, hull
 from ..process.evaluation_points import at_thresholds
 from ..process.inversion import first_reaching
 from ..process.rows import Process
@@ -26,11 +26,10 @@ def draw(draws: Draws, process: Process, fitted: Estimate, query: Query) -> Arra
     xp = namespace(process.table)
     if draws.refits is not None:
         return draws.refit(
-            lambda drawn, scale: (
-                scale * xp.abs(estimate(drawn, query).curves - fitted.curves).max((0, 1, 3))
-            )
+            lambda drawn, scale: scale * xp.abs(drawn.grid - fitted.curves).max((0, 1, 3)),
+            grid=(query.gammas, query.lams),
         )
-    if not process.plain or (xp is np and fitted.pairs.gamma.size < _MANY_PAIRS):
+    if not process.plain or fitted.pairs.gamma.size < block_size(process.table, _MANY_PAIRS, 0):
         return over_points(
             draws,
             process,
@@ -38,7 +37,7 @@ def draw(draws: Draws, process: Process, fitted: Estimate, query: Query) -> Arra
             at_thresholds(process),
             lambda e: xp.abs(draws.multiply(e)).max((0, 1, 3)),
         )
-    key = random.device_key(*draws.key[:2]) if xp is np else draws.key
+    key = random.on_device(draws.key)
     curves = fitted.curves.swapaxes(2, 3).reshape(2, 2, -1, query.gammas.size, query.lams.size)
     grid = process.grid.thresholds, curves, query.gammas, query.lams
     found = _largest_errors(

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.arrays import Array, in_chunks, namespace
+from ...runtime.arrays import Array, namespace
 from ..process.curves import Estimate, Interval, around, ends, hull, widen
-from ..process.quantile_noise import errors_near, local_shape, norm, pairs_at_once, per
+from ..process.quantile_noise import by_pairs, errors_near, local_shape, norm, per
 from ..process.rows import Process
 from .critical import arm_freedom, critical_values, normal_critical, student
 from .draws import Draws
@@ -18,9 +18,9 @@ def _over_gaps(draws: Draws, process: Process, fitted: Estimate, reduce: Any) ->
     They are in units of the outcome's range, since float32 squares could overflow.
     """
     cuts = process.grid.thresholds
-    unit = cuts[-1] - cuts[0] + 1e-300
+    unit = cuts[-1] - cuts[0] + (cuts[-1] == cuts[0])
 
-    def some(index: slice) -> Any:
+    def some(index: Any) -> Any:
         part = fitted.take(index)
         errors = errors_near(process, part, np.zeros(1, int))[..., 0, :]
         low, high = ends(
@@ -28,8 +28,7 @@ def _over_gaps(draws: Draws, process: Process, fitted: Estimate, reduce: Any) ->
         )
         return reduce(high - low, unit, part)
 
-    most = pairs_at_once(process, 4 * fitted.taus.size, draws.count)
-    return in_chunks(some, fitted.pairs.gamma.size, most)
+    return by_pairs(process, some, fitted.pairs.gamma.size, 4 * fitted.taus.size, draws.count, 0)
 
 
 def effects(

@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsens_kernels.grid import sum_samples
-from jaxsens_kernels.score import Rows
-
-from ...runtime.arrays import Array, namespace, traced
+from ...runtime.arrays import Array, namespace
+from ...runtime.control import maybe
 from . import evaluate
-from .binned_grid import grid_sums
+from .binned_grid import grid_curves
 from .evaluation_points import EvaluationPoints, Points, at_thresholds, crossed, uncross
 from .inversion import ARMS, quantile
 from .rows import Process
@@ -30,7 +28,11 @@ class Pairs(NamedTuple):
         return Pairs(xp.asarray(self.gamma)[index], xp.asarray(self.lam)[index])
 
     def join(self, other: "Pairs") -> "Pairs":
-        return Pairs(np.r_[self.gamma, other.gamma], np.r_[self.lam, other.lam])
+        return Pairs(*map(namespace(self, other).append, self, other))
+
+    @property
+    def unbiased(self) -> Array:
+        return (self.gamma == 1) & (self.lam == 1)
 
 
 ORIGIN = Pairs(np.ones(1), np.ones(1))
@@ -43,11 +45,11 @@ class Query(NamedTuple):
     gammas: Array
     lams: Array
     alpha: float = 0.05
-    null: float = 0.0
+    null: Array = 0.0
 
     @property
     def pairs(self) -> Pairs:
-        xp = namespace(self.gammas)
+        xp = namespace(self.gammas, self.lams)
         return Pairs(xp.repeat(self.gammas, self.lams.size), xp.tile(self.lams, self.gammas.size))
 
 
@@ -86,14 +88,14 @@ def curves_at(
     return uncross(evaluate.sums(process, crossed(*pairs, evaluation_points)))
 
 
-def origin_curves(process: Process) -> np.ndarray:
-    """The raw curves at (1, 1), [arm, Y]. It does not trace."""
+def origin_curves(process: Process) -> Array:
+    """The raw curves at (1, 1), [arm, Y]."""
     if "origin" not in process.kept:
         arm, place = np.indices((2, process.grid.thresholds.size)).reshape(2, -1)
-        one, evaluation_points = np.ones(arm.size), at_thresholds(process, place)
-        found = evaluate.sums(process, Points(arm, 0 * arm, one, one, evaluation_points))
+        one, at = np.ones(arm.size), at_thresholds(process, place)
+        found = evaluate.sums(process, Points(arm, 0 * arm, one, one, at))
         process.kept["origin"] = found.reshape(2, -1)
-    return np.asarray(process.kept["origin"])
+    return process.kept["origin"]
 
 
 def read_curves(
@@ -111,29 +113,13 @@ def read_curves(
     return Estimate(pairs, taus, curves, ordered, origin, index, xp.stack([high, low], 1))
 
 
-def estimate(process: Process, query: Query, summed: Rows | None = None) -> Estimate:
-    """Evaluate and invert the process over the query's grid.
-
-    In a trace, `summed` may stand in for the rows, if it has the same sums.
-    """
-    cuts, pairs = process.grid.thresholds, query.pairs
-    if traced(process.table):
-        xp = namespace(process.table)
-        grid = xp.append(query.gammas, 1), xp.append(query.lams, 1)
-        full: Array = sum_samples(
-            process.samples() if summed is None else [summed], cuts, *grid, process.product
-        )
-        curves = full[..., :-1, :-1].reshape(2, 2, cuts.size, -1).swapaxes(2, 3)
-        return read_curves(process, curves, full[:, 0, :, -1, -1], pairs, query.taus)
-    origin = origin_curves(process)
-    curves = np.tile(origin[:, None, None], (1, 2, pairs.gamma.size, 1))
-    unbiased = (pairs.gamma == 1) & (pairs.lam == 1)
-    if not unbiased.all():
-        arm, place = np.indices(origin.shape).reshape(2, -1)
-        evaluation_points = at_thresholds(process, place)
-        found = grid_sums(process, arm, evaluation_points, query.gammas, query.lams)
-        curves[arm, :, :, place] = found.reshape(arm.size, 2, -1)
-        curves[:, :, unbiased] = origin[:, None, None]
+def estimate(process: Process, query: Query) -> Estimate:
+    """Evaluate and invert the process over the query's grid."""
+    xp, pairs, origin = namespace(process.table), query.pairs, origin_curves(process)
+    curves = xp.tile(origin[:, None, None], (1, 2, pairs.gamma.size, 1))
+    if maybe(~pairs.unbiased.all()):
+        found = grid_curves(process, at_thresholds(process), query.gammas, query.lams)
+        curves = xp.where(pairs.unbiased[:, None], curves, found)
     return read_curves(process, curves, origin, pairs, query.taus)
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.sample import Sample
-from ...runtime.arrays import Array, in_chunks, matmul, namespace
+from ...runtime.arrays import Array, linalg, matmul, namespace
+from ...runtime.blocks import in_chunks, selected
 from ..weights import balance
 from ..weights.balance import Balanced, Columns
 from ..weights.populations import Weights, by_unit, effective_size, effective_units
@@ -98,15 +99,15 @@ def describe_errors(
     )
     target_units = effective_units(sample, level)
     if sample.departure is not None:
-        target_units = np.float64(sample.summary_size or 1e9)
+        target_units = xp.asarray(sample.summary_size or 1e9, float)
     typical = xp.abs(weights.arms)
     return errors, Sizes(
         corrected / xp.maximum(effective_size(weights.arms, sample.people), 1e-12),
         (typical * weights.propensity).sum(1) / (typical.sum(1) + 1e-30),
         units,
-        units * (1 - spent) * design.kept_freedom(0),
+        units * (1 - spent) * design.kept_freedom[0],
         target_units,
-        target_units * design.kept_freedom(len(sample.units) - 1) - 1,
+        target_units * design.kept_freedom[-1] - 1,
         design_effect(sample, typical),
     )
 
@@ -139,9 +140,9 @@ def _whitened(sample: Sample, whole: Array) -> Array:
     """A summary's moments [n, M], uncorrelated and of unit variance in the population."""
     if sample.departure is None:
         return namespace(whole).zeros((sample.size, 0))
-    spectrum, axes = np.linalg.eigh((sample.departure.T * whole) @ sample.departure)
-    kept = spectrum > 1e-9 * spectrum.max()
-    return sample.departure @ (axes[:, kept] / np.sqrt(spectrum[kept]))
+    spectrum, axes = linalg("eigh", matmul(sample.departure.T * whole, sample.departure))
+    real = spectrum > max(1e-9, 100 * np.finfo(spectrum.dtype).eps) * spectrum.max()
+    return matmul(sample.departure, axes * real / spectrum.clip(1e-30) ** 0.5)[:, selected(real)]
 
 
 def _with_summary(
@@ -150,6 +151,7 @@ def _with_summary(
     """A summary fixes its moments: the rows lose their error, and the summary's own is added."""
     if sample.departure is None:
         return loadings
-    size = weighted.shape[1]
-    own = np.r_[design.sums(weighted), -np.eye(size) / np.sqrt(sample.summary_size or np.inf)]
-    return np.c_[np.pad(loadings, ((0, size), (0, 0))) - own @ along, own]
+    xp, size = namespace(sample), weighted.shape[1]
+    own = -np.eye(size) / np.sqrt(sample.summary_size or np.inf)
+    own = xp.concatenate([design.sums(weighted), own])
+    return xp.concatenate([xp.pad(loadings, ((0, size), (0, 0))) - matmul(own, along), own], 1)

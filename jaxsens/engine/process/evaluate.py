@@ -15,7 +15,8 @@ from jaxsens_kernels import hardware
 from jaxsens_kernels.blocks import row_sums
 from jaxsens_kernels.score import Terms, side_parts
 
-from ...runtime.arrays import Array, matmul, namespace, padded, rung
+from ...runtime.arrays import Array, add_at, group_sums, matmul, namespace
+from ...runtime.blocks import block_size, in_chunks, padded, rung
 from ...runtime.programs import program
 from ...runtime.threads import parallel
 from .evaluation_points import EvaluationPoints, Points
@@ -23,6 +24,7 @@ from .rows import Process, Table
 
 RUN = 8  # Points that add up to one statistic come in whole runs of this many.
 _THREADED_VALUES, _MANY_ROWS = 1 << 19, 1 << 15
+_TRACED_VALUES, _ACCELERATOR_VALUES = 1 << 17, 1 << 26  # In one step, and in one call.
 
 
 def _read(
@@ -98,13 +100,15 @@ def _scores(table: Array, inputs: Any, points: Array, *, product: bool, run: int
     return tuple(sum(jnp.unstack(part.reshape(-1, run, part.shape[1]), axis=1)) for part in parts)
 
 
-def _block_shape(process: Process) -> tuple[int, int]:
+def _block_shape(process: Process, points: int) -> tuple[int, int]:
     """Points and rows in one call."""
     size = process.sample.size
-    if hardware.accelerated():
-        return 512, min(rung(size, 4096), 1 << 17)
     # A search asks for few points at a time, and on many rows the padding would be most of it.
-    return (16, 8192) if size > _MANY_ROWS else (128, 1024)
+    width, height = (16, 8192) if size > _MANY_ROWS else (128, 1024)
+    if hardware.accelerated():
+        height = min(rung(size, 4096), 1 << 17)
+        width = min(rung(points, 512), _ACCELERATOR_VALUES // height)
+    return block_size(process.table, width, points), block_size(process.table, height, size)
 
 
 def _over_blocks(process: Process, points: Points, factor: Array, function: Any, use: Any) -> Any:
@@ -112,52 +116,60 @@ def _over_blocks(process: Process, points: Points, factor: Array, function: Any,
 
     `function` gives a tree of arrays, with a row for each point or for each run of points.
     """
-    xp, size, (width, height) = namespace(process.table), process.sample.size, _block_shape(process)
-    function, count = partial(function, product=process.product), points.arm.size
-    factor = xp.broadcast_to(factor, points.side.shape)
-    # Variants share their inputs, unless so few points would leave the blocks mostly empty.
-    if xp is not np or -count % width > count // 3:
-        points, factor, count = points.flat(), factor.ravel(), factor.size
-    fields = xp.broadcast_arrays(
-        *points[:4], points.evaluation_points.low, points.evaluation_points.high, factor
+    xp, size, count = namespace(process.table), process.sample.size, points.arm.size
+    function, factor = (
+        partial(function, product=process.product),
+        xp.broadcast_to(factor, points.side.shape),
     )
+    width, height = _block_shape(process, factor.size)
+    # Variants share their inputs, unless so few points would leave the blocks mostly empty.
+    if factor.size <= width or -count % width > count // 3:
+        points, factor, count = points.flat(), factor.ravel(), factor.size
+    at = points.evaluation_points
+    fields = xp.broadcast_arrays(*points[:4], at.low, at.high, factor)
     packed = xp.stack(fields, -2, dtype=float).reshape(-1, len(fields), count)
-    if xp is not np:
-        inputs = block_inputs(process, points.arm, points.evaluation_points, slice(None))
-        return [use(slice(0, size), function(process.table, inputs, packed[0]))]
     parts = [slice(start, start + width) for start in range(0, count, width)]
     variants = [
         [padded(one[:, part], len(fields), width, fill=1) for one in packed] for part in parts
     ]
 
-    def join(*results: np.ndarray) -> np.ndarray:
+    def join(*results: Array) -> Array:
         run, every = width // len(results[0]), len(packed)
         sizes = (min(width, count - part.start) // run for part in parts)
         cut = [
             [found[:kept] for found in results[k * every : (k + 1) * every]]
             for k, kept in enumerate(sizes)
         ]
-        return np.concatenate([found for variant in zip(*cut, strict=True) for found in variant])
+        return xp.concatenate([found for variant in zip(*cut, strict=True) for found in variant])
 
     def one(start: int) -> Any:
         rows, results = slice(start, min(start + height, size)), []
         table = padded(process.table[:, rows], len(Table._fields), height)
         for part, own in zip(parts, variants, strict=True):
-            inputs = block_inputs(
-                process, points.arm[part], points.evaluation_points.take(part), rows, width, height
-            )
+            inputs = block_inputs(process, points.arm[part], at.take(part), rows, width, height)
             results += [function(table, inputs, variant) for variant in own]
         return use(rows, jax.tree.map(join, *results))
 
     return parallel(one, range(0, size, height), size * factor.size > _THREADED_VALUES)
 
 
+def points_at_once(process: Process) -> int:
+    """In a trace."""
+    return max(hardware.step_values(_TRACED_VALUES) // process.sample.size, 1)
+
+
 def sums(process: Process, points: Points) -> Array:
     """The estimate at each point."""
-    if not points.side.size:
-        return np.zeros(points.side.shape)
-    blocks = _over_blocks(process, points, 1.0, _sums, lambda _, found: found)
-    return reduce(operator.add, blocks).reshape(points.side.shape)
+
+    def of(points: Points) -> Array:
+        return reduce(operator.add, _over_blocks(process, points, 1.0, _sums, lambda _, own: own))
+
+    count, shape = points.side.size, points.side.shape
+    most = block_size(process.table, count, points_at_once(process))
+    if count <= most:
+        return of(points).reshape(shape)
+    flat = points.flat()
+    return in_chunks(lambda run: of(flat.take(run)), count, most, like=process.table).reshape(shape)
 
 
 def influence(process: Process, points: Points, factor: Array = 1.0, length: int = 1) -> Array:
@@ -166,7 +178,7 @@ def influence(process: Process, points: Points, factor: Array = 1.0, length: int
     A statistic is one point, or the sum over `length` points (whole runs) times `factor`.
     """
     xp, errors = namespace(process.table), process.errors
-    run, group = min(length, RUN), errors.design.group
+    run, design, group = min(length, RUN), errors.design, errors.design.group
 
     def by_group(rows: slice, found: tuple[Array, Array]) -> tuple[Any, Array, Array]:
         size = rows.stop - rows.start
@@ -180,37 +192,18 @@ def influence(process: Process, points: Points, factor: Array = 1.0, length: int
             matmul(rest, errors.of_rest[:, rows].T),
         )
         total = rest + residual * errors.weight[rows]
-        return *((rows, total) if group is None else _by_group(group[rows], total)), xp.concatenate(
-            fitted, 1
-        )
+        placed = (rows, total) if group is None else group_sums(group[rows], total, design.groups)
+        return *placed, xp.concatenate(fitted, 1)
 
+    arm = xp.broadcast_to(points.arm, points.side.shape)[..., ::length]
+    shape, fitted = (arm.size, errors.loadings.shape[2]), np.zeros(1)
+    # Groups that are scattered are added to faster when each is one stretch of memory.
+    total = xp.zeros(shape, np.float32) if group is None else xp.zeros(shape[::-1], np.float32).T
     blocks = _over_blocks(process, points, factor, partial(_scores, run=run), by_group)
-    arm, groups = (
-        xp.broadcast_to(points.arm, points.side.shape)[..., ::length],
-        errors.loadings.shape[2],
-    )
-    if xp is np:
-        # Groups that are scattered are added to faster when each is one stretch of memory.
-        total, fitted = (
-            np.zeros((arm.size, groups), np.float32, "C" if group is None else "F"),
-            np.zeros(1),
-        )
-        for where, part, moments in blocks:
-            total[:, where] += part
-            fitted = fitted + moments
-    else:
-        ((_, total, fitted),) = blocks
+    for where, part, moments in blocks:
+        total, fitted = add_at(total, (slice(None), where), part), fitted + moments
     by_arm = xp.concatenate([fitted * (arm.reshape(-1, 1) == a) for a in (0, 1)], 1).astype(
         np.float32
     )
-    found = errors.design.within_strata(total - matmul(by_arm, errors.loadings.reshape(-1, groups)))
-    return found.reshape(*arm.shape, groups)
-
-
-def _by_group(group: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The groups that these rows are in, and [statistics, those groups] sums."""
-    from scipy.sparse import csc_array
-
-    present, which = np.unique(group, return_inverse=True)
-    marks = csc_array((np.ones(group.size, np.float32), which, np.arange(group.size + 1)))
-    return present, (marks @ values.T).T
+    found = design.within_strata(total - matmul(by_arm, errors.loadings.reshape(-1, shape[1])))
+    return found.reshape(*arm.shape, -1)

@@ -1,6 +1,6 @@
 """Lists of points of the process: an arm, a side, a pair, and a place on the outcome's axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,12 @@ class EvaluationPoints(NamedTuple):
     blend: Array = None
 
     def take(self, index: Array) -> "EvaluationPoints":
-        return EvaluationPoints(*(None if part is None else part[index] for part in self))
+        return EvaluationPoints(
+            *(
+                None if part is None else namespace(index, part).asarray(part)[index]
+                for part in self
+            )
+        )
 
 
 def at_thresholds(process: Process, place: Array = None) -> EvaluationPoints:
@@ -48,6 +53,11 @@ class Points(NamedTuple):
     def flat(self) -> "Points":
         xp, shape = namespace(self), self.side.shape
         return Points(*jax.tree.map(lambda part: xp.broadcast_to(part, shape).ravel(), tuple(self)))
+
+    def take(self, index: Any) -> "Points":
+        """Some of a flat list."""
+        xp = namespace(self, index)
+        return jax.tree.map(lambda part: xp.asarray(part)[index], self)
 
 
 def crossed(gamma: Array, lam: Array, evaluation_points: EvaluationPoints) -> Points:

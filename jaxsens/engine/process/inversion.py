@@ -50,9 +50,10 @@ def refine(
         left = bend(-1, before - _before(ordered, place - 1))
         right = bend(1, _before(ordered, place + 2) - at)
         share = share + outward * xp.minimum(share * left, (1 - share) * right).clip(0)
+    ends = grid.edges[place], grid.edges[place + 1]
     inside = (share > 0) if outward < 0 else (share < 1) if outward else True
     usable = resolved(grid, arm, place) & inside & (level > 0)
-    return xp.where(usable, between.locate(arm, place, share), rounded)
+    return xp.where(usable, between.locate(arm, place, share).clip(*ends), rounded)
 
 
 def quantile(grid: Grid, arm: Array, ordered: Array, level: Array) -> tuple[Array, Array]:

@@ -1,14 +1,18 @@
 """What the curves look like near each quantile bound: their slope, atoms and noise."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsens_kernels import hardware
 from jaxsens_kernels.envelopes import tilt_limits
 
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, dot, namespace
+from ...runtime.blocks import block_size, in_chunks, selected
 from . import evaluate
 from .curves import Estimate, Pairs
+from .evaluate import RUN
 from .evaluation_points import EvaluationPoints, Points
 from .inversion import ARMS, quantile, resolved
 from .rows import Process
@@ -20,7 +24,7 @@ def window(process: Process, taus: Array) -> Array:
     """Half the range of levels in a finite difference; it shrinks as n^(-1/3)."""
     xp = namespace(process.table)
     rate = 0.5 * xp.maximum(1 / (process.sizes.grain.max() + 1e-9), 1) ** (-1 / 3)
-    rate = xp.maximum(rate, 2 / process.grid.thresholds.size)
+    rate = xp.maximum(rate, 2 / process.grid.distinct)
     return xp.minimum(rate, 0.9 * xp.minimum(taus, 1 - taus))
 
 
@@ -51,9 +55,8 @@ def local_shape(process: Process, fitted: Estimate) -> Shape:
     if process.below is not None:
         # Past the end of follow-up a curve's slope is not known.
         sparsity = xp.where(fitted.ordered[..., -1:] < fitted.taus + step, 0, sparsity)
-    place, atom = xp.arange(last + 1), grid.atom[:-1]
-    if xp is np:
-        place, atom = place[atom > 0], atom[atom > 0]
+    place = selected(grid.atom[:-1] > 0)
+    atom = grid.atom[place]
     near = (below[..., None] <= place) & (place <= above[..., None])
     return Shape(sparsity, xp.where(near, atom, 0).max(-1, initial=0))
 
@@ -95,16 +98,15 @@ def errors_near(process: Process, fitted: Estimate, steps: Array) -> Array:
     return errors.reshape(*fitted.crossing.shape, steps.size, -1)
 
 
-def pairs_at_once(process: Process, points: int, draws: int = 0) -> int:
-    """How many pairs, of `points` each, fit in memory."""
-    return HELD_VALUES // (points * max(process.errors.design.groups, draws, 1024))
-
-
-def dot(first: Array, second: Array) -> Array:
-    """Sums of products over the groups, with no temporary array."""
-    xp = namespace(first)
-    found = np.einsum("...g,...g->...", first, second) if xp is np else (first * second).sum(-1)
-    return found.astype(float)
+def by_pairs(
+    process: Process, function: Callable[[Any], Any], pairs: int, points: int, draws: int, axis: int
+) -> Any:
+    """`function` on as many pairs at a time as fit in memory, with errors at `points` for each."""
+    like, held = process.table, max(process.errors.design.groups, draws, 1024)
+    # A trace holds every row's score too, and not only their sums.
+    in_trace = hardware.step_values(HELD_VALUES) // (points * max(held, RUN * process.sample.size))
+    most = block_size(like, HELD_VALUES // (points * held), in_trace)
+    return in_chunks(function, pairs, most, axis, like)
 
 
 def norm(errors: Array) -> Array:

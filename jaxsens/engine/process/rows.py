@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsens_kernels.score import Rows
@@ -10,7 +11,7 @@ from jaxsens_kernels.score import Rows
 from ...data.sample import Sample
 from ...data.thresholds import Grid
 from ...nuisance.crossfit import Nuisances
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, namespace, static
 from ..weights import balance
 from ..weights.balance import Balanced, Basis, Columns
 from ..weights.populations import ESTIMATORS, Weighting, Weights, population_weight, raw_weights
@@ -47,7 +48,7 @@ class Process:
         below: [Y, n], in place of 1{Y ≤ y} for censored times.
         product: whether the envelope is the product relaxation.
         errors: None in a resample, which needs only estimates; so is `sizes`.
-        kept: what has been computed once, outside a trace.
+        kept: what has been computed once.
     """
 
     sample: Sample
@@ -106,20 +107,22 @@ class Process:
         return tuple(parts)
 
 
-class Recipe(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Recipe:
     """From a sample and its nuisances to a process; every resample follows it too."""
 
     grid: Grid
     weighting: Weighting
     basis: Basis | None = None
-    estimator: str = "one_step"
-    product: bool = False
+    estimator: str = static(default="one_step")
+    product: bool = static(default=False)
 
 
 def _balance_arms(
     sample: Sample, nuisances: Nuisances, weights: Weights, basis: Basis
 ) -> tuple[Weights, list[tuple[Columns, Balanced]]]:
-    own, fits = sample.weight * (1.0 if sample.member is None else sample.member), []
+    own, fits = sample.weight * sample.in_subgroup, []
     for arm, weight in enumerate(weights.arms):
         fitted = balance.fitted_columns(sample, nuisances.thresholds, nuisances.cdf[arm], weight)
         columns = balance.basis_columns(sample, basis, arm, fitted)

@@ -1,12 +1,14 @@
 """The sampling design: which rows are independent, and how their errors add up."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ...data.sample import Sample
 from ...runtime import random
-from ...runtime.arrays import Array, dense_codes, namespace, segment_max, segment_sum
+from ...runtime.arrays import Array, dense_codes, known, namespace, segment_max, segment_sum, static
 
 _MOST_UNITS, _GROUPS = 16_384, 4_096
 
@@ -27,17 +29,21 @@ class Strata(NamedTuple):
     centre: Array
 
 
-class Design(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Design:
     """Independent groups of rows: the units, or in a large sample random sets of them.
 
     Attributes:
         group: each row's; None where each row is its own.
+        kept_freedom: the share of each sample's degrees of freedom that its strata's means leave.
         sizes: how many groups each sample has.
     """
 
     group: Array
-    sizes: tuple[int, ...]
     strata: Strata | None
+    kept_freedom: tuple[Array, ...]
+    sizes: tuple[int, ...] = static()
 
     @property
     def groups(self) -> int:
@@ -48,14 +54,6 @@ class Design(NamedTuple):
         if self.group is None:
             return values
         return segment_sum(values, self.group[rows], self.groups)
-
-    def kept_freedom(self, part: int) -> Array:
-        """The share of a sample's degrees of freedom that its strata's means leave."""
-        if self.strata is None:
-            return 1.0
-        own = slice(part * self.sizes[0], sum(self.sizes[: part + 1]))
-        size = self.strata.size[own]
-        return 1 - (((size > 1) / size).sum() - 1).clip(0) / self.sizes[part]
 
     def within_strata(self, errors: Array) -> Array:
         """[..., groups] errors, less their stratum's mean and scaled for that loss."""
@@ -105,21 +103,31 @@ def _random_groups(strata: np.ndarray, part: int) -> np.ndarray:
     return group
 
 
+def _kept_freedom(strata: Strata, weighted: Array) -> Array:
+    """Only the groups with weight count, as in the usual analysis of a survey's domain."""
+    size = segment_sum(1.0 * weighted, strata.code, weighted.size)[strata.code]
+    fixed = weighted & (strata.size > 1) & (size > 1)
+    return 1 - ((fixed / size.clip(1)).sum() - 1).clip(0) / weighted.sum()
+
+
 def make_design(sample: Sample) -> Design:
-    if namespace(sample) is not np:
-        return Design(None, sample.units, None)
+    xp, groups, strata, kept = namespace(sample), [], [], []
     sizes: list[int] = []
-    groups, strata = [], []
     for part, (rows, units) in enumerate(zip(sample.parts, sample.units, strict=True)):
         own = unit_strata(sample, part)
-        group = np.arange(units) if units <= _MOST_UNITS else _random_groups(own[:units], part)
-        groups.append(group[sample.unit[rows]] + sum(sizes))
+        # A trace cannot size groups by strata that it cannot see.
+        many = units > _MOST_UNITS and known(own, None) is not None
+        group = _random_groups(own[:units], part) if many else np.arange(units)
+        count, by_row = int(group.max()) + 1, xp.asarray(group)[sample.unit[rows]]
+        groups.append(by_row + sum(sizes))
         if sample.stratum is not None:
-            found = _strata(own, group, int(group.max()) + 1)
+            found = _strata(own, group, count)
             strata.append(found._replace(code=found.code + sum(sizes)))
-        sizes.append(int(group.max()) + 1)
+            kept.append(_kept_freedom(found, segment_sum(sample.weight[rows], by_row, count) > 0))
+        sizes.append(count)
     return Design(
-        None if sum(sizes) == sample.size else np.concatenate(groups),
+        None if sum(sizes) == sample.size else xp.concatenate(groups),
+        Strata(*map(xp.concatenate, zip(*strata, strict=True))) if strata else None,
+        tuple(kept) or (1.0,),
         tuple(sizes),
-        Strata(*map(np.concatenate, zip(*strata, strict=True))) if strata else None,
     )

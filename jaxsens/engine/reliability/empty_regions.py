@@ -11,7 +11,8 @@ import numpy as np
 
 from ...data.sample import Sample
 from ...runtime import random
-from ...runtime.arrays import Array, count_below, cummax, each, namespace, segment_sum, stack
+from ...runtime.arrays import Array, count_below, cummax, namespace, segment_sum, stack
+from ...runtime.control import each
 
 _LEVELS = np.r_[0, 0.005, np.arange(1, 40) / 40, 0.995]
 _BINS = _LEVELS.size + 1
@@ -172,7 +173,7 @@ def empty_regions(sample: Sample, propensity: Array) -> Region:
     most = min(max(_MOST_VALUES // (sample.x.shape[1] + 1), 4096), _MOST_ROWS)
     rows = random.generator((0,)).choice(sample.size, min(most, sample.size), replace=False)
     features = xp.concatenate([sample.x[rows], propensity[rows, None]], 1, dtype=sample.x.dtype)
-    present = (sample.weight > 0) * sample.people * (1 if sample.member is None else sample.member)
+    present = (sample.weight > 0) * sample.people * sample.in_subgroup
     people = xp.stack([*(sample.arms * present), present], 1, dtype=float)[rows]
     bins = _bin(features, people)
     counts, columns, ranges = _candidates(bins, people)

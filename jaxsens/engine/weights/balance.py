@@ -4,6 +4,7 @@ The change grows with the distance that a result extrapolates, and its limits gr
 It also amounts to a regression of the residuals on the basis, whose error is counted.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ import jax
 import numpy as np
 
 from ...data.sample import Sample
-from ...runtime.arrays import Array, in_chunks, linalg, matmul, namespace, segment_sum
+from ...runtime.arrays import Array, linalg, matmul, namespace, segment_sum
+from ...runtime.blocks import block_size, in_chunks
 from .populations import by_unit, effective_size
 
 FITTED_LEVELS = np.array([0.25, 0.5, 0.75])
@@ -30,16 +32,16 @@ class Basis(NamedTuple):
         penalty: [arm, K], the ridge on each column, in rows; infinite where it is left out.
     """
 
-    terms: np.ndarray
-    penalty: np.ndarray
+    terms: Array
+    penalty: Array
 
 
-def squares(columns: np.ndarray) -> np.ndarray:
-    return np.column_stack([columns, columns, np.full_like(columns, -1)])
+def squares(columns: Array) -> Array:
+    return namespace(columns).stack([columns, columns, 0 * columns - 1], 1)
 
 
 def default_basis(covariates: int, rows: int) -> Basis:
-    """For a trace, which cannot look at the data: the squares too, if an arm has the rows."""
+    """Without a look at the data: the squares too, if an arm has the rows."""
     roomy = 2 * covariates + FITTED_LEVELS.size <= rows / 5
     terms = squares(np.arange(covariates * roomy))
     ridge = np.full(covariates + len(terms), crowding(covariates, covariates / rows))
@@ -47,12 +49,12 @@ def default_basis(covariates: int, rows: int) -> Basis:
     return Basis(terms, np.tile(np.r_[0, ridge, fitted], (2, 1)))
 
 
-def crowding(columns: int, load: float) -> float:
+def crowding(columns: Array, load: Array) -> Array:
     """A factor on the ridge, which rises once the columns use up much of the arm."""
-    return 1 + columns * max(2 * load - 0.8, 0)
+    return 1 + columns * namespace(load).maximum(2 * load - 0.8, 0)
 
 
-def products(x: Array, terms: np.ndarray) -> Array:
+def products(x: Array, terms: Array) -> Array:
     """The terms at these rows, with outlying covariates tamed."""
     xp = namespace(x)
     factors = xp.concatenate([3 * xp.arcsinh(x / 3), xp.ones_like(x[:, :1])], axis=1)
@@ -62,16 +64,17 @@ def products(x: Array, terms: np.ndarray) -> Array:
 def fitted_columns(sample: Sample, thresholds: Array, cdf: Array, weight: Array) -> Array:
     """An arm's fitted CDF near its quartiles, [n, 3]. Envelopes bend where this does."""
     xp, count = namespace(weight), thresholds.size
+    last = (thresholds < thresholds[-1]).sum() - 1  # Before the CDF is 1.
     mass = segment_sum(weight, xp.searchsorted(thresholds, sample.outcome), count + 1)
     place = xp.searchsorted(xp.cumsum(mass), FITTED_LEVELS * mass.sum())
-    return 4 * cdf[xp.clip(place, 0, max(count - 2, 0))].T - 2
+    return 4 * cdf[xp.minimum(place, last).clip(0)].T - 2
 
 
 def basis_columns(sample: Sample, basis: Basis, arm: int, fitted: Array) -> Columns:
     def columns(rows: slice) -> Array:
-        x = sample.x[rows]
+        xp, x = namespace(sample), sample.x[rows]
         parts = [x[:, :1] * 0 + 1, x, products(x, basis.terms), fitted[rows]]
-        return namespace(x).concatenate(parts, 1, dtype=float) * np.isfinite(basis.penalty[arm])
+        return xp.concatenate(parts, 1, dtype=float) * xp.isfinite(basis.penalty[arm])
 
     return columns
 
@@ -82,12 +85,12 @@ def sum_chunks(function: Callable[[slice], Array], sample: Sample) -> Array:
     total = function(slice(0, starts.step))
     for start in starts[1:]:
         part = function(slice(start, start + starts.step))
-        total = jax.tree.map(np.add, total, part)
+        total = jax.tree.map(operator.add, total, part)
     return total
 
 
 def rows_at_once(sample: Sample) -> int:
-    return _ROWS if namespace(sample) is np else sample.size
+    return block_size(sample, _ROWS, sample.size)
 
 
 class Balanced(NamedTuple):
@@ -113,11 +116,11 @@ def regression_weights(own: Array, weight: Array) -> Array:
 
 
 def balance(
-    sample: Sample, columns: Columns, penalty: np.ndarray, own: Array, weight: Array, level: Array
+    sample: Sample, columns: Columns, penalty: Array, own: Array, weight: Array, level: Array
 ) -> Balanced:
     """Balance `weight`, which lies on the rows whose sampling weights are `own`."""
     xp, base = namespace(weight), regression_weights(own, weight)
-    ridge = np.where(np.isfinite(penalty), penalty, 1)
+    ridge = xp.where(xp.isfinite(penalty), penalty, 1)
 
     def moments(rows: slice) -> Array:
         h = columns(rows)

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ...data.sample import Sample
 from ...nuisance.crossfit import Probabilities
-from ...runtime.arrays import Array, namespace, segment_sum
+from ...runtime.arrays import Array, matmul, namespace, segment_sum, static
 
 MIN_PROPENSITY, MAX_RATIO = 0.01, 100.0  # Where estimates are clipped by default.
 LEAST_RESPONSE = 0.02
@@ -16,6 +17,7 @@ POPULATIONS = {"all": None, "control": 0, "treated": 1}
 ESTIMATORS = {"one_step": (1.0, 1.0), "no_propensity": (1.0, 0.0), "plug_in": (0.0, 0.0)}
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Weighting:
     """How nuisances become weights.
@@ -27,8 +29,8 @@ class Weighting:
 
     floors: tuple[float, float] = (0.0, 0.0)
     max_ratio: float = np.inf
-    population: str = "all"
-    balance: bool = False
+    population: str = static(default="all")
+    balance: bool = static(default=False)
 
     @property
     def focus(self) -> int | None:
@@ -39,7 +41,7 @@ class Weighting:
 def arm_floors(sample: Sample, min_propensity: float) -> tuple[float, float]:
     """`min_propensity`, scaled down for an arm with less than half of the study."""
     xp = namespace(sample)
-    shares = (sample.in_source & (sample.treatment == xp.arange(2)[:, None])) @ sample.weight
+    shares = matmul(sample.in_source & (sample.treatment == xp.arange(2)[:, None]), sample.weight)
     control, treated = min_propensity * xp.minimum(2 * shares, 1)
     return control, treated
 
@@ -71,7 +73,7 @@ def population_weight(sample: Sample, probabilities: Probabilities, focus: int |
 
 def most_odds(sample: Sample, focus: int) -> Array:
     """Where odds weights are cut before balancing: at √n times their mean (Ionides, 2008)."""
-    xp, own = namespace(sample), sample.weight * (1.0 if sample.member is None else sample.member)
+    xp, own = namespace(sample), sample.weight * sample.in_subgroup
     kept, other = own * (sample.treatment == focus), own * sample.arms[1 - focus]
     most = xp.sqrt(effective_size(other, sample.people)) * kept.sum() / (other.sum() + 1e-30)
     return xp.asarray(most)
@@ -80,7 +82,7 @@ def most_odds(sample: Sample, focus: int) -> Array:
 def raw_weights(sample: Sample, probabilities: Probabilities, weighting: Weighting) -> Weights:
     """The paper's weights, which balancing starts from."""
     xp, focus = namespace(probabilities), weighting.focus
-    member = 1.0 if sample.member is None else sample.member
+    member = sample.in_subgroup
     level = population_weight(sample, probabilities, focus) * member
     ratio = xp.minimum(probabilities.density_ratio, weighting.max_ratio)
     moved = sample.weight * sample.in_source * ratio * member / level.sum()
@@ -95,10 +97,10 @@ def raw_weights(sample: Sample, probabilities: Probabilities, weighting: Weighti
         arms = arms * probabilities.propensity[focus]
         if weighting.balance:
             arms = xp.minimum(arms, moved * most_odds(sample, focus))
-        arms = np.where(own, sample.arms * moved, arms)
-        moved, propensity = moved * probabilities.propensity[focus], own * np.ones_like(propensity)
+        arms = xp.where(own, sample.arms * moved, arms)
+        moved, propensity = moved * probabilities.propensity[focus], own * xp.ones_like(propensity)
     if probabilities.response is not None:
-        arms = arms / np.maximum(probabilities.response, LEAST_RESPONSE)
+        arms = arms / xp.maximum(probabilities.response, LEAST_RESPONSE)
     return Weights(level / level.sum(), moved, arms, propensity)
 
 

@@ -6,13 +6,24 @@ at a time, for as long as the residuals call for them.
 """
 
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...data.sample import Sample
 from ...nuisance.crossfit import Nuisances
-from ...runtime import random
+from ...runtime.arrays import (
+    Array,
+    dense_codes,
+    known,
+    linalg,
+    matmul,
+    namespace,
+    segment_sum,
+    set_at,
+)
+from ...runtime.blocks import selected, with_weight
+from ...runtime.control import loop, maybe
 from . import balance
 from .balance import FITTED_LEVELS, Basis
 from .populations import Weights, effective_size
@@ -23,166 +34,198 @@ _WORTH = 0.25  # In standard errors: the least shift for which a doubtful term i
 
 
 class Leftover(NamedTuple):
-    """The term whose imbalance moves the result furthest, and by how many standard errors."""
+    """The term whose imbalance moves the result furthest, and by how many standard errors.
 
-    columns: tuple[int, ...] = ()
-    shift: float = 0.0
+    Attributes:
+        term: its three covariates; -1 stands for none.
+    """
 
-
-def candidates(x: np.ndarray) -> np.ndarray:
-    """Squares, then cubes, then products."""
-    some = x[:: len(x) // 5000 + 1]
-    varied = np.flatnonzero((some.min(0) < some).any(0))
-    curved = np.flatnonzero(((some.min(0) < some) & (some < some.max(0))).any(0))[:_MOST_SQUARED]
-    crossed = np.r_[curved, np.setdiff1d(varied, curved)][:_MOST_CROSSED]
-    pairs = np.array([(a, b, -1) for a, b in combinations(crossed, 2)], int).reshape(-1, 3)
-    return np.r_[balance.squares(curved), np.repeat(curved[:_MOST_CROSSED, None], 3, 1), pairs]
+    term: Array
+    shift: Array
 
 
-def _rank_residuals(sample: Sample, nuisances: Nuisances, arm: int, rows: np.ndarray) -> np.ndarray:
-    """The mean residual over a spread of thresholds: like a rank, it has no long tail."""
-    cuts = nuisances.thresholds
-    place = np.unique(
-        np.searchsorted(cuts, np.quantile(sample.outcome[rows], np.arange(1, 16) / 16))
-    )
-    place = np.unique(np.minimum(np.r_[place, place[:1] - 1].clip(0), cuts.size - 1))
-    if nuisances.censored is None:
-        below = sample.outcome[rows] <= cuts[place, None]
-    else:
-        below = nuisances.censored.below[np.ix_(place, rows)]
-    return np.asarray((below - nuisances.cdf[arm][np.ix_(place, rows)]).mean(0, dtype=float))
+class _Pool(NamedTuple):
+    """Squares, then cubes, then products.
+
+    Attributes:
+        real: whether the term adds anything, which the square of an indicator does not.
+        squares: how many come first.
+    """
+
+    terms: Array
+    real: Array
+    squares: int
 
 
-class _Arm:
-    """A regression of one arm's residuals, to which columns are added one at a time."""
-
-    def __init__(
-        self, sample: Sample, rows: np.ndarray, h: np.ndarray, base: np.ndarray, gap: np.ndarray
-    ):
-        """`h` has the columns at `rows`, then the residual; `gap` has their imbalance."""
-        base = base / base.sum()
-        h = h - base @ h
-        self.second, self.gap = (h.T * base) @ h, np.append(gap, 0)
-        self.variance = np.diag(self.second).copy()
-        self.size = effective_size(
-            base, sample.people if sample.count is None else sample.count[rows]
-        )
-        self.cost, self.noise = np.ones(h.shape[1]), np.ones(h.shape[1])
-        if sample.clustered:
-            starts = np.flatnonzero(np.diff(sample.unit[rows], prepend=-1))
-            mass, sums = np.add.reduceat(base, starts), np.add.reduceat(h * base[:, None], starts)
-            # A column that is constant within clusters uses up a whole cluster.
-            between = (sums**2 / mass[:, None]).sum(0) / (self.variance + 1e-12)
-            self.cost = np.maximum(between * self.size / effective_size(mass), 1)
-            self.noise = 1 + (self.cost - 1) * (self.cost[-1] - 1) / max(
-                self.size / effective_size(mass) - 1, 1
-            )
-        self.load, self.used = 0.0, np.zeros(h.shape[1] - 1, bool)
-
-    def has_room(self, columns: np.ndarray) -> bool:
-        return bool(self.load + self.cost[columns].sum() / self.size <= _LOAD)
-
-    def add(self, columns: np.ndarray) -> None:
-        """Balance these too, which takes them out of all the others."""
-        self.load += self.cost[columns].sum() / self.size
-        self.used[columns] = True
-        own = self.second[np.ix_(columns, columns)] + np.diag(self.cost[columns] / self.size)
-        slopes = np.linalg.solve(own, self.second[columns])
-        self.gap = self.gap - self.gap[columns] @ slopes
-        self.second = self.second - self.second[:, columns] @ slopes
-
-    def evidence(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's t statistic, and the shift that its imbalance causes, in residual SDs."""
-        own, left = (
-            np.diag(self.second)[:-1] + self.cost[:-1] / self.size,
-            max(self.second[-1, -1], 1e-12),
-        )
-        slope = self.second[-1, :-1] / own / np.sqrt(left)
-        t = slope * np.sqrt(own * self.size * max(1 - self.load, 0.1) / self.noise[:-1])
-        return t, slope * self.gap[:-1]
-
-
-def _some(weight: np.ndarray, key: int) -> np.ndarray:
-    """The rows with weight, or a random set of them."""
-    rows = np.flatnonzero(weight)
-    if rows.size <= _MOST_ROWS:
-        return rows
-    return np.sort(random.generator((key,)).choice(rows, _MOST_ROWS, replace=False))
-
-
-def _regressions(
-    sample: Sample, nuisances: Nuisances, weights: Weights, terms: np.ndarray
-) -> list[_Arm]:
-    def columns(rows: np.ndarray | slice) -> np.ndarray:
-        return np.concatenate([sample.x[rows], balance.products(sample.x[rows], terms)], 1)
-
-    shares = np.r_[
-        weights.level[None], weights.arms / (weights.arms.sum(1, keepdims=True) + 1e-300)
+def _pool(x: Array) -> _Pool:
+    xp, some = namespace(x), x[:: len(x) // 5000 + 1]
+    varied, curved = some.min(0) < some.max(0), ((some.min(0) < some) & (some < some.max(0))).any(0)
+    order = xp.argsort(-1 * varied - 1 * curved, stable=True)
+    squared, crossed = order[:_MOST_SQUARED], order[:_MOST_CROSSED]
+    pairs = crossed[np.array(list(combinations(range(crossed.size), 2)), int).reshape(-1, 2)]
+    terms = [
+        balance.squares(squared),
+        crossed[:, None].repeat(3, 1),
+        xp.pad(pairs, ((0, 0), (0, 1)), constant_values=-1),
     ]
-    means = balance.sum_chunks(
-        lambda rows: (shares[:, rows].astype(np.float32) @ columns(rows)).astype(float), sample
+    real = xp.concatenate([curved[squared], curved[crossed], varied[pairs].all(1)])
+    kept = selected(real)
+    return _Pool(xp.concatenate(terms)[kept], real[kept], selected(curved[squared]).size)
+
+
+def _rank_residuals(sample: Sample, nuisances: Nuisances, arm: int, rows: Any, own: Array) -> Array:
+    """The mean residual over a spread of thresholds: like a rank, it has no long tail."""
+    xp, cuts, outcome = namespace(sample), nuisances.thresholds, sample.outcome[rows]
+    total = segment_sum(1.0 * (own > 0), xp.searchsorted(cuts, outcome), cuts.size + 1).cumsum()
+    place = xp.searchsorted(total, np.arange(1, 16) / 16 * total[-1])
+    place = xp.append(place[0] - 1, place).clip(0, cuts.size - 1)
+    once = xp.diff(place, prepend=-1) > 0
+    if nuisances.censored is None:
+        below = outcome <= cuts[place, None]
+    else:
+        below = nuisances.censored.below[place][:, rows]
+    return matmul(once / once.sum(), below - nuisances.cdf[arm, place][:, rows])
+
+
+class _Arm(NamedTuple):
+    """A regression of one arm's residuals, to which columns are added one at a time.
+
+    Attributes:
+        second: the second moments that are left of the columns, and last of the residual.
+        gap: each column's imbalance.
+        size: the arm's effective rows.
+        cost: how many of those each column uses up; `load` is the share used so far.
+        noise: the design effect on each column's slope.
+    """
+
+    second: Array
+    gap: Array
+    size: Array
+    cost: Array
+    noise: Array
+    load: Array
+    used: Array
+
+    def add(self, columns: Array, wanted: Array) -> "_Arm":
+        """Balance those that are `wanted` too, which takes them out of all the others."""
+        xp, cost = namespace(self), self.cost[columns] / self.size
+        across = self.second[columns] * wanted[:, None]
+        own = across[:, columns] * wanted + xp.diag(cost)
+        slopes = across / own if columns.size == 1 else linalg("solve", own, across)
+        return self._replace(
+            second=self.second - matmul(across.T, slopes),
+            gap=self.gap - matmul(self.gap[columns], slopes),
+            load=self.load + (cost * wanted).sum(),
+            used=set_at(self.used.copy(), columns, self.used[columns] | wanted),
+        )
+
+    def evidence(self) -> Array:
+        """Each column's t statistic, and the shift that its imbalance causes, in residual SDs."""
+        xp = namespace(self)
+        own = xp.diag(self.second)[:-1] + self.cost[:-1] / self.size
+        slope = self.second[-1, :-1] / own / xp.sqrt(self.second[-1, -1].clip(1e-12))
+        t = slope * xp.sqrt(own * self.size * xp.maximum(1 - self.load, 0.1) / self.noise[:-1])
+        return xp.stack([t, slope * self.gap[:-1]])
+
+
+def _start(sample: Sample, rows: Any, h: Array, base: Array, gap: Array) -> _Arm:
+    """`h` has the columns at `rows`, then the residual; `gap` has their imbalance."""
+    xp, base = namespace(h), base / (base.sum() + 1e-30)
+    h = h - matmul(base, h)
+    second, (cost, noise) = matmul(h.T * base, h), xp.ones((2, h.shape[1]))
+    size = effective_size(base, 1.0 if sample.count is None else sample.count[rows])
+    if sample.clustered:
+        unit = dense_codes(sample.unit[rows])
+        count = known(unit.max() + 1, sum(sample.units))
+        mass, sums = (segment_sum(v, unit, count) for v in (base, h * base[:, None]))
+        # A column that is constant within clusters uses up a whole cluster.
+        between = (sums**2 / (mass[:, None] + 1e-30)).sum(0) / (xp.diag(second) + 1e-12)
+        cost = xp.maximum(between * size / effective_size(mass), 1)
+        noise = 1 + (cost - 1) * (cost[-1] - 1) / xp.maximum(size / effective_size(mass) - 1, 1)
+    return _Arm(
+        second, xp.append(gap, 0), size, cost, noise, xp.zeros(()), xp.zeros(gap.size, bool)
     )
-    arms = []
+
+
+def _regressions(sample: Sample, nuisances: Nuisances, weights: Weights, pool: _Pool) -> list[_Arm]:
+    xp, arms = namespace(sample), []
+
+    def columns(rows: Any) -> Array:
+        x = sample.x[rows]
+        return xp.concatenate([x, balance.products(x, pool.terms) * pool.real], 1)
+
+    shares = weights.arms / (weights.arms.sum(1, keepdims=True) + 1e-30)
+    shares = xp.concatenate([weights.level[None], shares], dtype=np.float32)
+    means = balance.sum_chunks(
+        lambda rows: matmul(shares[:, rows], columns(rows)).astype(float), sample
+    )
     for arm, weight in enumerate(weights.arms):
-        own = sample.weight * sample.arms[arm] * (1 if sample.member is None else sample.member)
-        rows = _some(own, arm)
-        h = np.column_stack([columns(rows), _rank_residuals(sample, nuisances, arm, rows)])
-        base = balance.regression_weights(own, np.abs(weight))[rows]
-        arms.append(_Arm(sample, rows, h, base, means[0] - means[1 + arm]))
+        own = sample.weight * sample.arms[arm] * sample.in_subgroup
+        rows = with_weight(own, _MOST_ROWS)
+        residuals = _rank_residuals(sample, nuisances, arm, rows, own[rows])
+        h = xp.column_stack([columns(rows), residuals])
+        base = balance.regression_weights(own, abs(weight))[rows]
+        arms.append(_start(sample, rows, h, base, means[0] - means[1 + arm]))
     return arms
 
 
-def _standard_error(sample: Sample, weights: Weights) -> float:
+def _standard_error(sample: Sample, weights: Weights) -> Array:
     """Of an effect, in residual SDs."""
-    return float(np.sqrt((1 / effective_size(weights.arms, sample.people)).sum()))
+    return (1 / effective_size(weights.arms, sample.people)).sum() ** 0.5
 
 
 def choose_basis(sample: Sample, nuisances: Nuisances, weights: Weights) -> Basis:
     """The basis for these unbalanced weights."""
-    width, terms = sample.x.shape[1], candidates(sample.x)
-    arms, se = _regressions(sample, nuisances, weights, terms), _standard_error(sample, weights)
-    squared, fitted = width + np.flatnonzero((terms[:, 0] == terms[:, 1]) & (terms[:, 2] < 0)), []
-    for arm in arms:
-        arm.add(np.arange(width))
-        if squared.size and arm.has_room(squared):
-            arm.add(squared)
-        extra = FITTED_LEVELS.size * arm.cost[:width].max()
-        fitted.append(arm.load + extra / arm.size <= _LOAD and sample.x.any())
-    sure = 2 * np.log(len(terms) + 1) + 4
-    for _ in range(_MOST_ADDED):
-        t, shift = (np.array(part) for part in zip(*(arm.evidence() for arm in arms), strict=True))
+    xp, width, pool = namespace(sample), sample.x.shape[1], _pool(sample.x)
+    se, sure = _standard_error(sample, weights), 2 * xp.log(pool.real.sum() + 1) + 4
+    squared, curved, arms, fitted = (
+        width + np.arange(pool.squares),
+        pool.real[: pool.squares],
+        [],
+        [],
+    )
+    for arm in _regressions(sample, nuisances, weights, pool):
+        arm = arm.add(np.arange(width), np.ones(width, bool))
+        room = arm.load + (arm.cost[squared] * curved).sum() / arm.size <= _LOAD
+        arms.append(arm.add(squared, curved & room) if pool.squares else arm)
+        cost = arm.cost[:width].max()
+        room = arms[-1].load + FITTED_LEVELS.size * cost / arm.size <= _LOAD
+        fitted.append(xp.full(FITTED_LEVELS.size, xp.where(room & sample.x.any(), cost, np.inf)))
+
+    def add_the_best(state: tuple[list[_Arm], Array]) -> tuple[list[_Arm], Array]:
+        arms, left = state
+        t, shift = xp.stack([arm.evidence() for arm in arms], 1)
         # Evidence that a term matters may earn it a little more than the usual room.
-        able = np.array([~a.used & (a.load + a.cost[:-1] / a.size <= 2 * _LOAD) for a in arms])
-        evidence, moved = ((t * able) ** 2).sum(0), np.abs(shift * able).sum(0) / se
+        able = xp.stack([~a.used & (a.load + a.cost[:-1] / a.size <= 2 * _LOAD) for a in arms])
+        evidence, moved = ((t * able) ** 2).sum(0), abs(shift * able).sum(0) / se
         wanted = (evidence > sure) | ((evidence > 6) & (moved > _WORTH))
-        if not wanted.any():
-            break
-        column = np.argmax(evidence * wanted)
-        for arm in (a for a, can in zip(arms, able, strict=True) if can[column]):
-            arm.add(np.array([column]))
-    kept = np.flatnonzero(arms[0].used | arms[1].used)
-    penalty = [
-        np.r_[
-            0,
-            np.where(arm.used, arm.cost[:-1] * balance.crowding(arm.used.sum(), arm.load), np.inf)[
-                kept
-            ],
-            np.full(FITTED_LEVELS.size, arm.cost[:width].max() if has_fitted else np.inf),
-        ]
-        for arm, has_fitted in zip(arms, fitted, strict=True)
-    ]
-    return Basis(terms[kept[width:] - width], np.array(penalty))
+        best = xp.argmax(evidence * wanted)[None]
+        arms = [arm.add(best, (can & wanted)[best]) for arm, can in zip(arms, able, strict=True)]
+        return arms, (left - 1) * wanted.any()
+
+    arms = loop(lambda state: state[1] > 0, add_the_best, (arms, _MOST_ADDED))[0]
+    kept = selected((arms[0].used | arms[1].used)[width:], pool.squares + _MOST_ADDED)
+    penalties = []
+    for arm, of_fitted in zip(arms, fitted, strict=True):
+        ridge = xp.where(
+            arm.used, arm.cost[:-1] * balance.crowding(arm.used.sum(), arm.load), np.inf
+        )
+        penalties.append(
+            xp.concatenate([xp.zeros(1), ridge[:width], ridge[width + kept], of_fitted])
+        )
+    return Basis(pool.terms[kept], xp.stack(penalties))
 
 
 def leftover(sample: Sample, nuisances: Nuisances, weights: Weights) -> Leftover:
     """What the final weights leave: among terms that clearly predict the residuals, the worst."""
-    width, terms = sample.x.shape[1], candidates(sample.x)
-    if not sample.x.any():
-        return Leftover()
-    arms = _regressions(sample, nuisances, weights, terms)
-    t, shift = (np.array(part) for part in zip(*(arm.evidence() for arm in arms), strict=True))
-    clear = (t**2).sum(0) > 2 * np.log(t.shape[1]) + 6
-    moved = clear * np.abs(shift[1] - shift[0]) / _standard_error(sample, weights)
-    worst = int(moved.argmax())
-    columns = (worst,) if worst < width else tuple(int(k) for k in terms[worst - width] if k >= 0)
-    return Leftover(columns, float(moved[worst]))
+    xp, width = namespace(sample), sample.x.shape[1]
+    if not width or not maybe(sample.x.any()):
+        return Leftover(np.full(3, -1), np.zeros(()))
+    pool = _pool(sample.x)
+    t, shift = xp.stack(
+        [arm.evidence() for arm in _regressions(sample, nuisances, weights, pool)], 1
+    )
+    clear = (t**2).sum(0) > 2 * xp.log(width + pool.real.sum()) + 6
+    moved = clear * abs(shift[1] - shift[0]) / _standard_error(sample, weights)
+    alone = np.pad(np.arange(width)[:, None], ((0, 0), (0, 2)), constant_values=-1)
+    return Leftover(xp.concatenate([alone, pool.terms])[moved.argmax()], moved.max())

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...data.columns.decode import decode
 from ...errors import InputError
 from ...runtime import random
 from ...runtime.arrays import sigmoid
@@ -76,6 +75,8 @@ class Adapter:
         return np.asarray(model.predict_proba(query))[:, 1]
 
     def _predictor(self, key: Key, task: Task) -> Predictor:
+        from ...data.columns.decode import decode  # It loads pandas, which the engine does not.
+
         levelled = {column.covariate for column in task.columns if column.level is not None}
         table = decode(task.x, task.columns, conventions.wants_categories(self.estimator, levelled))
         # Other objects get an array, which they can index as they like.
@@ -174,4 +175,4 @@ class Adapter:
                 own = task.among(seen & (spells.arm == arm))
                 chance = self._probabilities(predict, own, events[:, period]).clip(1e-3, 0.99)
                 log_risk[:, arm, period] = np.log(-np.log1p(-chance))
-        return fit_hazards(key, task, spells, lambda *_: log_risk)
+        return fit_hazards(key, task, spells, lambda *_: (log_risk, None))[0]

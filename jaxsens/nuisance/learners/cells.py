@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...runtime.arrays import Array, matmul, namespace, segment_sum
 from ...runtime.random import Key
 from ..folds import Outcome, Task
@@ -65,7 +63,7 @@ class Cells:
             _training_counts(task, index, 2, places, factor=factor)[..., 1:]
             for factor in (spells.event, 1)
         )
-        at_risk = np.cumsum(ends[..., ::-1], axis=-1)[..., ::-1]
+        at_risk = ends[..., ::-1].cumsum(-1)[..., ::-1]
         # Once no one in a cell is at risk, it takes its arm's pooled hazard.
         pooled = events.sum(1, keepdims=True) / (at_risk.sum(1, keepdims=True) + 1e-30)
-        return _by_row(task, np.where(at_risk > 0, events / (at_risk + 1e-30), pooled))
+        return _by_row(task, namespace(ends).where(at_risk > 0, events / (at_risk + 1e-30), pooled))

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import Array, cummax, each, namespace, segment_sum, sigmoid
+from ...runtime.arrays import Array, as_index, cummax, namespace, segment_sum, sigmoid
+from ...runtime.control import each
+from ...runtime.programs import fingerprint
 from ...runtime.random import Key
 from ..folds import Outcome, Task
 from ..spells import Spells
@@ -62,8 +64,7 @@ def read_tables(tables: Array, which: Array, residual: Array) -> Array:
     """Interpolate table number `which` of a stack of tables at each residual."""
     xp, position = namespace(residual), _position(residual)
     index = xp.floor(position)
-    whole = np.intp if xp is np else np.int32  # NumPy would convert anything else, twice.
-    flat = index.astype(whole) + which.astype(whole) * (_BINS + 1)
+    flat = as_index(index) + as_index(which) * (_BINS + 1)
     left, right = (xp.take(tables.ravel()[k:], flat, mode="clip") for k in (0, 1))
     return xp.minimum(left + (position - index) * (right - left), right)
 
@@ -89,6 +90,10 @@ class Linear:
 
     basis: Callable[[Array], Array] | None = None
 
+    def users_code(self, width: int) -> str:
+        """See `fingerprint`; empty if there is none."""
+        return fingerprint(self.basis, np.zeros((64, width), np.float32)) if self.basis else ""
+
     def _featured(self, task: Task, label: Array) -> Task:
         if self.basis is not None:
             features = self.basis(jnp.asarray(task.x))
@@ -110,5 +115,5 @@ class Linear:
     def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
         task = self._featured(task, spells.stop)
         return fit_hazards(
-            key, task, spells, lambda _, w, own: proportional_risks(task.x, spells, w)
-        )
+            key, task, spells, lambda _, w, own: (proportional_risks(task.x, spells, w), None)
+        )[0]

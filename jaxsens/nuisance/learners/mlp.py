@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, check_count, check_share
-from ...runtime.arrays import Array, namespace, sigmoid
+from ...runtime import random
+from ...runtime.arrays import Array, known, namespace, sigmoid
+from ...runtime.programs import fingerprint
 from ...runtime.random import Key
 from ..folds import Outcome, Task
 from ..spells import Spells
@@ -22,7 +24,7 @@ _BOTH_ARMS = np.array([[0], [1]], np.float32)
 
 
 def _note_untrained(task: Task, trained: Any) -> None:
-    if namespace(trained) is np and not np.any(trained):
+    if not known(trained.any(), True):
         task.notes.append(
             f"No network was trained for the {task.name}: fewer than {MIN_HOLDOUT} effective "
             "rows could be held out to check one. Its linear model was used alone."
@@ -59,7 +61,20 @@ class MLP:
 
     def _trainer(self, loss: str, task: Task) -> Trainer:
         hidden = self.hidden or ((32,) if task.size < 50_000 else (64, 64))
-        return Trainer(Model(loss, hidden, self.network), task, self.learning_rate, self.max_steps)
+        model = Model(loss, hidden, self.network, self.users_code(task.x.shape[1]))
+        return Trainer(model, task, self.learning_rate, self.max_steps)
+
+    def users_code(self, width: int) -> str:
+        """See `fingerprint`; empty if there is none."""
+        if self.network is None:
+            return ""
+        from .network import flatten
+
+        def predict(x: Array) -> Array:
+            start, build = flatten(self.network, width, 2, random.from_seed(0))
+            return build(start)(x)
+
+        return fingerprint(predict, np.zeros((64, width), np.float32))
 
     def probability(self, key: Key, task: Task, label: Array) -> Array:
         xp, task = namespace(label), task.discounted(label)
@@ -104,16 +119,15 @@ class MLP:
         return task.tabulate(predict, outcome.cuts.size)
 
     def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
-        task, trained = task.discounted(spells.stop), []
+        xp, task = namespace(spells), task.discounted(spells.stop)
         trainer, events = self._trainer("hazard", task), spells.events
 
-        def risks(key: Key, weight: np.ndarray, own: np.ndarray) -> np.ndarray:
+        def risks(key: Key, weight: Array, own: Array) -> tuple[Array, Array]:
             linear = proportional_risks(task.x, spells, weight)
-            facts = np.column_stack([spells.arm, events, spells.expected(linear, weight)])
-            found, enough = trainer.correction(key, facts, weight, own | (weight > 0))
-            trained.append(enough)
-            return np.asarray(linear + in_arm(found[:, None], _BOTH_ARMS))
+            facts = xp.column_stack([spells.arm, events, spells.expected(linear, weight)])
+            found, trained = trainer.correction(key, facts, weight, own | (weight > 0))
+            return linear + in_arm(found[:, None], _BOTH_ARMS), trained
 
-        hazards = fit_hazards(key, task, spells, risks, heavy=True)
+        hazards, trained = fit_hazards(key, task, spells, risks, heavy=True)
         _note_untrained(task, trained)
         return hazards

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from ...runtime.arrays import Array, cummax, each, matmul, namespace, normal_quantile, segment_sum
+from ...runtime.arrays import Array, cummax, matmul, namespace, normal_quantile, segment_sum
+from ...runtime.blocks import with_weight
+from ...runtime.control import each
 from ..folds import Outcome
 from .linear import LocationScale, read_tables
 from .losses import HEAD, normal_cdf, probit_slopes, segment_lengths
@@ -18,14 +20,6 @@ def own_arm(values: Array, treatment: Array) -> Array:
 
 def _normal_quantile(share: Array) -> Array:
     return normal_quantile(share).astype(np.float32)
-
-
-def _thinned(weight: Array) -> Array:
-    """The rows to average over: all, in a trace; else those with weight, or some of them."""
-    if namespace(weight) is not np:
-        return slice(None)
-    rows = np.flatnonzero(weight)
-    return rows[:: rows.size // _AVERAGED_ROWS + 1]
 
 
 def normal_scores(outcome: Outcome, weight: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +59,7 @@ def _at_scores(head: Array, scores: Array) -> Array:
 
 def match_marginals(heads: Array, scores: Array, treatment: Array, weight: Array) -> Array:
     """Move the thresholds' scores so that each arm's mean prediction is its observed CDF."""
-    xp, rows = namespace(heads), _thinned(weight)
+    xp, rows = namespace(heads), with_weight(weight, _AVERAGED_ROWS)
     points, treatment = xp.linspace(-5, 5, 41, dtype=heads.dtype), treatment[rows]
     below = _at_scores(own_arm(heads[rows], treatment), points)
 
@@ -86,7 +80,7 @@ def linear_share(
     weight: Array,
 ) -> Array:
     """The share of the location-scale model in the mixture with the least squared error."""
-    xp, rows = namespace(heads), _thinned(weight)
+    xp, rows = namespace(heads), with_weight(weight, _AVERAGED_ROWS)
     arm, weight = outcome.treatment[rows], weight[rows]
     some = (2 * np.arange(12) + 1) * outcome.cuts.size // 24
     ours = own_arm(xp.stack([_at_scores(heads[rows, a], scores[a, some]) for a in (0, 1)], 1), arm)

@@ -6,9 +6,9 @@ That needs no inner cross-validation, so it is cheap to repeat over folds and re
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ...runtime.arrays import Array, linalg, loop, matmul, namespace, sigmoid
+from ...runtime.arrays import Array, linalg, matmul, namespace, sigmoid
+from ...runtime.blocks import with_weight
+from ...runtime.control import loop
 
 _PENALTY_RANGE = (1.0, 1e6)
 _TINY = 1e-12
@@ -17,11 +17,6 @@ _TINY = 1e-12
 def mean(values: Array, weight: Array) -> Array:
     """A weighted mean over rows; 0 when there is no weight."""
     return matmul(weight, values) / (weight.sum() + _TINY)
-
-
-def with_weight(weight: Array) -> Array:
-    """The rows that a fit need look at; all of them in a trace, whose shapes are fixed."""
-    return np.flatnonzero(weight) if namespace(weight) is np else slice(None)
 
 
 def ridge_with(x: Array, weight: Array) -> Callable[[Array], tuple[Array, Array]]:

@@ -6,7 +6,7 @@ The device's programs see batches, never the sample, so one program serves every
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -18,7 +18,9 @@ import numpy as np
 from jaxsens_kernels import hardware
 
 from ...runtime import random
-from ...runtime.arrays import Array, in_chunks, loop, namespace, padded, rung, traced
+from ...runtime.arrays import Array, distinct, namespace, set_at
+from ...runtime.blocks import block_size, in_chunks, padded, rung, selected
+from ...runtime.control import loop, maybe
 from ...runtime.programs import program
 from ...runtime.random import Key
 from ..folds import Task
@@ -41,11 +43,13 @@ class Model:
     Attributes:
         loss: its name in `LOSSES`.
         network: the user's module, in place of the built-in one with `hidden` widths.
+        code: its `fingerprint`, so that an edit to it does not meet an old program.
     """
 
     loss: str
     hidden: tuple[int, ...]
     network: Callable[..., Any] | None = None
+    code: str = field(default="", repr=False)
 
     @property
     def private(self) -> bool:
@@ -86,14 +90,15 @@ class Model:
 def _users_start(seed: Array, *, model: Model, features: int) -> Array:
     from .network import flatten
 
-    key = jax.random.key(seed, impl="threefry2x32")
-    return flatten(model.network, features, model.outputs, key)[0].astype(jnp.float32)
+    return flatten(model.network, features, model.outputs, random.from_seed(seed))[0].astype(
+        jnp.float32
+    )
 
 
 def _start(key: Key, model: Model, features: int, width: int) -> Array:
     """One flat vector of weights, whose output is zero. Padded inputs get none."""
     if model.private:
-        return _users_start(random.bits(key, 1).reshape(()), model=model, features=features)
+        return _users_start(random.seed(key), model=model, features=features)
     shapes, parts = model.layer_shapes(features), []
     for number, shape in enumerate(shapes):
         values = random.normal(random.fold_in(key, number), shape) / shape[0] ** 0.5
@@ -161,6 +166,84 @@ def _rows_like(weight: Array, count: int) -> Array:
     return xp.minimum(xp.searchsorted(total, places, "right"), total.size - 1)
 
 
+class _Fold(NamedTuple):
+    """One fold's training.
+
+    Attributes:
+        facts: [n, k], what the loss needs to know of each row.
+        pool: rows to draw batches from; `check` has the holdout's.
+        worth: the holdout's effective rows.
+        rates: Adam's, and the penalties'.
+        steps: the most to take.
+    """
+
+    facts: Array
+    pool: Array
+    check: Array
+    start: Array
+    worth: Array
+    rates: Array
+    steps: Array
+
+
+Inputs = Callable[[Array], Array]  # From rows to their features.
+
+
+def _predictor(model: Model, inputs: Inputs, facts: Array, rows: Array) -> Callable[[Array], Any]:
+    """From weights to the outputs and the losses at these rows."""
+    rows, again = distinct(rows)
+    parts = inputs(rows), facts[rows]
+    size = block_size(facts, _AT_ONCE if hardware.accelerated() else 512, rows.size)
+    blocks = [[padded(p[k : k + size], size) for p in parts] for k in range(0, rows.size, size)]
+
+    def predict(params: Array) -> list[Array]:
+        found = [_predict(params, *block, model=model) for block in blocks]
+        xp = namespace(found)
+        return [xp.concatenate(part)[: rows.size][again] for part in zip(*found, strict=True)]
+
+    return predict
+
+
+def _search(key: Key, model: Model, inputs: Inputs, fold: _Fold, size: int) -> tuple[Array, Array]:
+    """The weights that do best on holdout rows, and how far to trust them, from 0 to 1."""
+    xp, facts, pool = namespace(fold), fold.facts, fold.pool
+    # A large sample overfits slowly, so its holdout rows are looked at half as often.
+    batch, turns = 128 if size < 50_000 else 256, 1 if size < 5_000 else 2
+    checked = _predictor(model, inputs, facts, fold.check)
+
+    def one_round(state: _Search) -> _Search:
+        draws = random.uniform(random.fold_in(key, state.round), (turns, _ROUND * batch))
+        training = state.training
+        for rows in pool[xp.minimum((draws * pool.size).astype(np.int32), pool.size - 1)]:
+            batches = (v.reshape(_ROUND, batch, -1) for v in (inputs(rows), facts.take(rows, 0)))
+            training = _train(training, *batches, fold.rates, model=model)
+        value = checked(training.average)[1].mean()
+        now, better = state.round + 1, value < state.best_loss
+        pairs = zip((training.average, value, now), state[1:4], strict=True)
+        best, best_loss, best_round = (xp.where(better, *pair) for pair in pairs)
+        return _Search(training, best, best_loss, best_round, now)
+
+    def improving(state: _Search) -> Array:
+        fresh = state.round - state.best_round < _PATIENCE + state.best_round // 3
+        return fresh & (state.round * turns * _ROUND < fold.steps)
+
+    start, zero = fold.start, xp.int32(0)
+    training = _Training(start, start, 0 * start, 0 * start, xp.asarray(zero))
+    best = loop(improving, one_round, _Search(training, start, xp.float32(np.inf), zero, zero)).best
+    outputs, losses = checked(best)
+    gain = LOSSES[model.loss].function(0 * outputs, facts[fold.check]) - losses
+    # The best of many looks flatters the network, so its gain must stand out from noise.
+    score = gain.mean() * xp.sqrt(xp.minimum(fold.worth, fold.check.size)) / (gain.std() + 1e-12)
+    return best, xp.clip((score - 0.5) / 1.5, 0, 1).astype(np.float32)
+
+
+@program("hot")
+def _search_at_once(seed: Array, features: Array, fold: _Fold, *, model: Model, size: int) -> Any:
+    """`_search` and every row's outputs. An accelerator would otherwise wait at each round."""
+    best, trust = _search(random.from_seed(seed), model, lambda rows: features[rows], fold, size)
+    return best, trust, model.predict(best, features)
+
+
 @dataclass(frozen=True)
 class Trainer:
     """Learns, one fold at a time, what a linear model has missed."""
@@ -172,99 +255,57 @@ class Trainer:
 
     def _features(self, x: Array) -> Array:
         features = self.model.features(x)
-        if traced(features) or self.model.private:
+        width = features.shape[1]
+        if self.model.private:
             return features
-        return padded(features, len(features), rung(features.shape[1], _LEAST_FEATURES))
+        return padded(features, len(features), block_size(x, rung(width, _LEAST_FEATURES), width))
 
     @cached_property
     def _kept(self) -> Array:
-        """All rows' inputs, if they are few enough to keep."""
-        return self._features(self.task.x) if self.task.x.size * 6 < _KEPT_VALUES else None
+        """All rows' inputs, if they are few enough to keep. A trace works them out as it goes."""
+        x = self.task.x
+        return self._features(x) if x.size * 6 < block_size(x, _KEPT_VALUES, 0) else None
 
-    def _inputs(self, rows: Any) -> Array:
-        if traced(self.task.x) or self._kept is None:
-            return self._features(self.task.x[rows])
-        return self._kept[rows] if isinstance(rows, slice) else self._kept.take(rows, axis=0)
+    def _inputs(self, rows: Array) -> Array:
+        return self._features(self.task.x[rows]) if self._kept is None else self._kept.take(rows, 0)
 
-    def _predictor(self, rows: Any, facts: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """From weights to the outputs and the losses at these rows."""
-        if traced(facts):
-            parts = self._inputs(rows), facts[rows]
-            return lambda params: _predict(params, *parts, model=self.model)
-        rows, again = np.unique(rows, return_inverse=True)
-        parts = self._inputs(rows), facts[rows]
-        size, block = rows.size, 1 << 16 if hardware.accelerated() else 512
-        blocks = [
-            [padded(p[start : start + block], block) for p in parts]
-            for start in range(0, size, block)
-        ]
-
-        def predict(params: Array) -> tuple[Array, Array]:
-            found = [_predict(params, *part, model=self.model) for part in blocks]
-            outputs, losses = (np.concatenate(part)[again] for part in zip(*found, strict=True))
-            return outputs, losses
-
-        return predict
-
-    def _search(self, key: Key, facts: Array, weight: Array, enough: Array) -> tuple[Array, Array]:
-        """The weights that do best on holdout rows, and how far to trust them, from 0 to 1."""
-        xp, task, loss = namespace(weight), self.task, LOSSES[self.model.loss].function
-        n, held = task.size, weight * task.holdout
-        init_key, batch_key = random.split(key)
-        batch, pool = 128 if n < 50_000 else 256, _rows_like(weight * ~task.holdout, 4 * n)
-        # A large sample overfits slowly, so its holdout rows are looked at half as often.
-        turns = 1 if n < 5_000 else 2
-        count = min(n // 5 + 1, _MAX_HOLDOUT)
-        check = _rows_like(held, count)
-        checked = self._predictor(check, facts)
-        # Penalties fade as the rows grow, as a fixed prior would.
-        rates = xp.asarray([self.learning_rate, (weight.sum() + 1) ** -0.5], np.float32)
-
-        def one_round(state: _Search) -> _Search:
-            draws = random.uniform(random.fold_in(batch_key, state.round), (turns, _ROUND * batch))
-            training = state.training
-            for rows in pool[xp.minimum((draws * pool.size).astype(np.int32), pool.size - 1)]:
-                batches = (
-                    v.reshape(_ROUND, batch, -1)
-                    for v in (self._inputs(rows), xp.take(facts, rows, axis=0))
-                )
-                training = _train(training, *batches, rates, model=self.model)
-            value = checked(training.average)[1].mean()
-            now, better = state.round + 1, value < state.best_loss
-            pairs = zip((training.average, value, now), state[1:4], strict=True)
-            best, best_loss, best_round = (xp.where(better, *pair) for pair in pairs)
-            return _Search(training, best, best_loss, best_round, now)
-
-        def improving(state: _Search) -> Array:
-            patience = _PATIENCE + state.best_round // 3
-            fresh = state.round - state.best_round < patience
-            return enough & fresh & (state.round * turns * _ROUND < self.max_steps)
-
-        used = self.model.features(task.x[:1]).shape[1]
-        start, zero = (
-            _start(init_key, self.model, used, self._inputs(slice(1)).shape[1]),
-            xp.int32(0),
+    def _train(self, key: Key, facts: Array, weight: Array, enough: Array) -> tuple[Any, ...]:
+        """The best weights, the trust in them, and the outputs if they came with those."""
+        xp, task, model, at_once = namespace(weight), self.task, self.model, hardware.accelerated()
+        size = block_size(weight, rung(task.size, 1024), task.size) if at_once else task.size
+        (init_key, batch_key), held = random.split(key), weight * task.holdout
+        used, width = model.features(task.x[:1]).shape[1], self._features(task.x[:1]).shape[1]
+        fold = _Fold(
+            facts,
+            _rows_like(weight * ~task.holdout, 4 * size),
+            _rows_like(held, min(size // 5 + 1, _MAX_HOLDOUT)),
+            _start(init_key, model, used, width),
+            xp.asarray(held.sum()),
+            # Penalties fade as the rows grow, as a fixed prior would.
+            xp.asarray([self.learning_rate, (weight.sum() + 1) ** -0.5], np.float32),
+            xp.asarray(self.max_steps * enough.astype(np.int32)),
         )
-        training = _Training(start, start, 0 * start, 0 * start, xp.asarray(zero))
-        best = loop(
-            improving, one_round, _Search(training, start, xp.float32(np.inf), zero, zero)
-        ).best
-        outputs, losses = checked(best)
-        gain = loss(0 * outputs, facts[check]) - losses
-        # The best of many looks flatters the network, so its gain must stand out from noise.
-        score = gain.mean() * xp.sqrt(xp.minimum(held.sum(), count)) / (gain.std() + 1e-12)
-        return best, xp.clip((score - 0.5) / 1.5, 0, 1).astype(np.float32)
+        if not at_once:
+            return *_search(batch_key, model, self._inputs, fold, size), None
+        rows = block_size(weight, rung(len(facts), 1024), len(facts))
+        features, fold = (
+            padded(self._features(task.x), rows),
+            fold._replace(facts=padded(facts, rows)),
+        )
+        return _search_at_once(random.seed(batch_key), features, fold, model=model, size=size)
 
-    def _recall(self, key: Key, facts: Array, weight: Array) -> tuple[Array, Array]:
-        """`_search`, unless the task has kept its answer."""
+    def _recall(self, key: Key, facts: Array, weight: Array, enough: Array) -> tuple[Any, ...]:
+        """`_train`, unless the task has kept its answer."""
         task, kept = self.task, self.task.networks
         if kept is None or self.model.private:
-            return self._search(key, facts, weight, True)
+            return self._train(key, facts, weight, enough)
         about = _EDITION, self.model, self.learning_rate, self.max_steps, task.name, key
         name = hashlib.sha256(repr(about).encode() + weight[: task.rows].tobytes()).hexdigest()[:24]
-        if name not in kept:
-            kept[name] = np.append(*self._search(key, facts, weight, True))
-        return kept[name][:-1], kept[name][-1]
+        if name in kept:
+            return kept[name][:-1], kept[name][-1], None
+        found = self._train(key, facts, weight, enough)
+        kept[name] = np.append(*found[:2])
+        return found
 
     def correction(
         self, key: Key, facts: Array, weight: Array, wanted: Array
@@ -276,16 +317,18 @@ class Trainer:
         """
         # So few rows would vouch for an overfitted network by chance, so none is trained.
         enough, facts = (weight * self.task.holdout).sum() >= MIN_HOLDOUT, facts.astype(np.float32)
-        if traced(weight):
-            best, trust = self._search(key, facts, weight, enough)
-            found = in_chunks(lambda r: self._predictor(r, facts)(best)[0], len(weight), _AT_ONCE)
-            return jnp.where(enough & (trust > 0), trust * found, 0), enough
-        found, rows = (
-            np.zeros((len(weight), self.model.outputs), np.float32),
-            np.flatnonzero(wanted),
-        )
-        best, trust = self._recall(key, facts, weight) if enough else (None, 0)
-        if trust > 0:
-            for part in np.split(rows, range(_AT_ONCE, rows.size, _AT_ONCE)) if rows.size else ():
-                found[part] = trust * self._predictor(part, facts)(best)[0]
-        return found, enough
+        xp, size = namespace(weight), len(weight)
+        found = xp.zeros((size, self.model.outputs), np.float32)
+        if not maybe(enough):
+            return found, enough
+        best, trust, outputs = self._recall(key, facts, weight, enough)
+        rows = xp.asarray(selected(wanted))
+
+        def predict(some: Any) -> Array:
+            return _predictor(self.model, self._inputs, facts, rows[some])(best)[0]
+
+        if outputs is not None:
+            found = outputs[:size]
+        elif rows.size and maybe(trust > 0):
+            found = set_at(found, rows, in_chunks(predict, rows.size, _AT_ONCE, like=weight))
+        return xp.where(enough & (trust > 0), trust * found, 0), enough

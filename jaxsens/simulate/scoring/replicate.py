@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsens_kernels import derivatives
+from jaxsens_kernels.grid import sum_samples
 from jaxsens_kernels.score import Rows
 
 from ...data.sample import Sample
@@ -18,7 +19,7 @@ from ...engine.limits import studentized, uniform, wald
 from ...engine.limits.critical import critical_values
 from ...engine.limits.draws import Draws, Refits
 from ...engine.limits.resample import Scheme, subsample_units
-from ...engine.process.curves import Estimate, Interval, Query, estimate
+from ...engine.process.curves import Estimate, Interval, Query, read_curves
 from ...engine.process.rows import Process, Recipe, make_process
 from ...engine.weights.balance import default_basis
 from ...engine.weights.populations import MAX_RATIO, MIN_PROPENSITY, Weighting, arm_floors
@@ -59,6 +60,14 @@ def _sample(data: Data, size: tuple[int, int], cells: int | None) -> Sample:
         units=size,
         cells=cells or 1,
     )
+
+
+def _estimate(process: Process, query: Query, summed: Rows | None = None) -> Estimate:
+    """`estimate` by the kernels' own sums, for which a table of cells may stand in for the rows."""
+    cuts, grid = process.grid.thresholds, (jnp.append(query.gammas, 1), jnp.append(query.lams, 1))
+    full = sum_samples(process.samples() if summed is None else [summed], cuts, *grid)
+    curves = full[..., :-1, :-1].reshape(2, 2, cuts.size, -1).swapaxes(2, 3)
+    return read_curves(process, curves, full[:, 0, :, -1, -1], query.pairs, query.taus)
 
 
 class _Run(NamedTuple):
@@ -134,7 +143,7 @@ class Replication:
                 if method.method == "subsample"
                 else ()
             )
-            refits = Refits(Scheme(units), self.sample, plan, recipe)
+            refits = Refits(Scheme(units, units), self.sample, plan, recipe)
         run = _Run(
             method,
             Draws(self.draw_key, method.draws, refits),
@@ -155,7 +164,7 @@ class Replication:
         if method.assume is not None:
             pair, curves = jnp.asarray(method.assume, float), self.truth.cdf[:, None]
         query = self._query(pair)
-        fitted = estimate(run.process, query, summed=run.summed)
+        fitted = _estimate(run.process, query, run.summed)
         arguments = run.draws, run.process, fitted
         scores = {"process_error": jnp.abs(fitted.curves[:, :, 0] - curves).max()}
         if method.band == "uniform":
@@ -186,7 +195,7 @@ class Replication:
                 else confidence_sets.studentized_margins
             )
             _, kappa, low, high, _ = margins(
-                run.draws, run.process, estimate(run.process, query, summed=run.summed), query
+                run.draws, run.process, _estimate(run.process, query, run.summed), query
             )
         else:
             kappa = count_tables.kappa(run.summed, self.grid, query)
@@ -230,7 +239,7 @@ class Replication:
             self.grid.thresholds, cdf.swapaxes(1, 2), Probabilities(jnp.stack([1 - e, e]), ratio)
         )
         ideal = make_process(self.sample, exact, Recipe(self.grid, Weighting()), False)
-        remainder = jnp.abs(fitted.curves - estimate(ideal, query).curves).max()
+        remainder = jnp.abs(fitted.curves - _estimate(ideal, query).curves).max()
         rows = process.samples()[0]
         slopes = jnp.abs(
             jnp.stack(derivatives(rows.cdf, rows.propensity[..., None], *query.pairs).propensity)

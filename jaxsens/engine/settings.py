@@ -1,24 +1,25 @@
 """The arguments of `fit` that concern the fitting, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..data.supplied import check_thresholds
-from ..engine.weights.populations import MAX_RATIO, MIN_PROPENSITY, POPULATIONS
+from ..data.thresholds import check_thresholds
 from ..errors import InputError, check_choice, check_count, check_number, check_seed
 from ..nuisance.crossfit import Plan
 from ..nuisance.plans import make_plan
 from ..runtime import limits
+from ..runtime.arrays import known
+from .weights.populations import MAX_RATIO, MIN_PROPENSITY, POPULATIONS
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """`fit` describes the fields."""
 
-    learner: Any = "mlp"
+    learner: Any = field(default="mlp", compare=False)  # It may be a dict; `plan` can be hashed.
     folds: int = 5
     repeats: int = 1
     thresholds: Any = 181
@@ -43,7 +44,8 @@ class Settings:
         if check_number("max_ratio", self.max_ratio) < 1:
             raise InputError(f"max_ratio must be at least 1; got {self.max_ratio}.")
         if np.ndim(self.thresholds):
-            object.__setattr__(self, "thresholds", check_thresholds(self.thresholds))
+            if known(self.thresholds, None) is not None:
+                object.__setattr__(self, "thresholds", check_thresholds(self.thresholds))
         else:
             check_count("thresholds", self.thresholds, 2, limits.MAX_THRESHOLDS)
 

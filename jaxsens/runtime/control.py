@@ -1,0 +1,80 @@
+"""Loops and branches: Python's on NumPy arrays, and JAX's in a trace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsens_kernels.scopes import varying_like
+
+from .arrays import Array, stack, traced
+
+State = TypeVar("State")
+
+_inputs: ContextVar[Any] = ContextVar("inputs", default=())
+
+
+@contextmanager
+def depending_on(inputs: Any) -> Iterator[None]:
+    """Inside `shard_map`, has loops start out varying over the mesh as these inputs do."""
+    token = _inputs.set(inputs)
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def varying(state: State) -> State:
+    return varying_like(jax.tree.map(jax.numpy.asarray, state), _inputs.get())
+
+
+def maybe(flag: Array) -> bool:
+    """For work that can be skipped when `flag` is false. A trace does it anyway."""
+    return traced(flag) or bool(flag)
+
+
+def branch(flag: Array, yes: Callable[[], State], no: Callable[[], State]) -> State:
+    if traced(flag):
+        return jax.lax.cond(flag, lambda: varying(yes()), lambda: varying(no()))
+    return yes() if flag else no()
+
+
+def loop(
+    going: Callable[[State], Any], step: Callable[[State], State], state: State, like: Any = ()
+) -> State:
+    """A while loop, which is traced if its state or `like` is."""
+    if not traced(state, like):
+        while going(state):
+            state = step(state)
+        return state
+    start = varying(state)
+
+    def same_types(state: State) -> State:
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), varying(step(state)), start)
+
+    return jax.lax.while_loop(going, same_types, start)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Array]], state: State, items: tuple[Array, ...]
+) -> tuple[State, Array]:
+    """The last state and each step's array, over the items' leading axis."""
+    if traced(state, items):
+        return jax.lax.scan(step, varying(state), items)
+    found: Any = None
+    for number, item in enumerate(zip(*items, strict=True)):
+        state, value = step(state, item)
+        found = np.empty((len(items[0]), *value.shape), value.dtype) if found is None else found
+        found[number] = value
+    return state, found
+
+
+def each(function: Callable[[Any], Any], items: Any, batched: bool = True) -> Any:
+    """`function` over the items' leading axis, stacked; in a trace under `vmap`, if `batched`."""
+    if traced(items):
+        return jax.vmap(function)(items) if batched else jax.lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    return stack([function(jax.tree.map(lambda v, k=k: v[k], items)) for k in range(count)])
