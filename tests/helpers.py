@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -17,6 +17,8 @@ ROLES = {"outcome": "y", "treatment": "a", "covariates": ["x", "u", "noise"]}
 PAIRS = {"gamma": [1, 2], "lam": [1, 1.5]}
 GRID = {"gamma": np.linspace(1, 4, 7), "lam": np.linspace(1, 3, 6)}
 N1, N0, COUNT = 1500, 900, 61
+# For large programs that run once on little data, compiling is nearly all of the time.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def random_samples(seed, n1=23, n0=11, count=5):

@@ -16,10 +16,11 @@ from ..data import subgroups
 from ..data.columns import convert
 from ..data.columns.decode import find_covariate
 from ..data.sources import read_tables
+from ..engine.options import FRONTIER_DRAWS
 from ..engine.study import Study
 from ..errors import AnalysisWarning, InputError
 from ..estimands import cdf, frontier, mean, quantiles, risk, survival
-from ..estimands.question import FRONTIER_DRAWS, Question
+from ..estimands.question import Question
 from ..report import figures, folder, terminal
 from ..report.findings import Findings, Subgroups, contrasts_json
 from ..report.painter import Painter, Picture

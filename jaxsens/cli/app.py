@@ -192,6 +192,15 @@ def audit(
         raise typer.Exit(1)
 
 
+@app.command("check-device")
+def check_device() -> None:
+    """Check a GPU's values against the CPU's, and time both. Exits 1 if they differ."""
+    from . import commands
+
+    if not commands.check_device():
+        raise typer.Exit(1)
+
+
 @app.command()
 def sweep(
     name: Annotated[str, Argument(help="regular, highdim or nonregular.")],

@@ -53,6 +53,15 @@ def audit(**options: int) -> bool:
     return bool(frame.passed.all())
 
 
+def check_device() -> bool:
+    from ..simulate.running import comparison
+
+    with terminal.progress():
+        frame = comparison.with_the_cpu()
+    terminal.show_table("The accelerator beside the CPU", frame.round(4))
+    return bool(frame.agrees.all())
+
+
 def join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     """With no coordinator, JAX finds the cluster from its scheduler's environment."""
     import jax
@@ -61,9 +70,15 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
         raise InputError("Give --coordinator, --processes and --process-id together.")
     # Hosts exchange only files, so they need no collective transport.
     jax.config.update("jax_cpu_collectives_implementation", None)
+    # That service swallows SIGTERM. A sweep saves as it goes, so it can simply stop.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=coordinator
+            coordinator,
+            processes,
+            process_id,
+            cluster_detection_method=None if coordinator is None else "deactivate",
+            coordinator_bind_address=coordinator,
         )
     except (ValueError, RuntimeError) as error:
         raise InputError(f"Cannot join the other hosts: {error}") from None

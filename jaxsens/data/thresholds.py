@@ -6,7 +6,16 @@ import numpy as np
 
 from ..errors import InputError, check_numbers
 from ..runtime import limits
-from ..runtime.arrays import Array, cummax, namespace, segment_max, segment_sum, set_at, unique
+from ..runtime.arrays import (
+    Array,
+    argsort,
+    cummax,
+    namespace,
+    segment_max,
+    segment_sum,
+    set_at,
+    unique,
+)
 from ..runtime.control import loop
 
 _TAIL_SHARE = 0.3  # Of the thresholds: spaced by the arcsine law, so denser in the tails.
@@ -94,7 +103,7 @@ def choose_thresholds(outcome: Array, weights: Array, count: int) -> Array:
     level = (1 - _TAIL_SHARE) * level + _TAIL_SHARE * xp.arcsin(xp.sqrt(level)) * 2 / np.pi
     mass = xp.diff(level.sum(0) / used.sum(), prepend=0)
     tied = xp.where(segment_sum(1.0 * weights.any(0), place, values.size) > 1, masses.max(0), 0)
-    heaviest = xp.argsort(-tied.round(12), stable=True)[: (count - 2) // 3]
+    heaviest = argsort(-tied.round(12), stable=True)[: (count - 2) // 3]
     is_atom = tied[heaviest] >= 2 / count
     atoms = heaviest * is_atom
     # With the value before it as a threshold too, an atom has a place of its own.
@@ -147,7 +156,7 @@ def make_grid(
     exact = ((mass > 0) & (shortfall == 0))[:-1] | (alone & (xp.arange(count) > 0))
     floor = xp.where(exact, thresholds, xp.append(support[0], thresholds[:-1]))
 
-    order = xp.argsort(outcome)
+    order = argsort(outcome)
     run = xp.cumsum(xp.diff(outcome[order], prepend=low[None]) > 0)
     shares = arms * weight / xp.maximum((arms * weight).sum(1, keepdims=True), 1e-30)
     own = xp.where(people > 1, 0, shares.sum(0))[order]

@@ -18,7 +18,7 @@ from .weights.populations import ESTIMATORS
 
 METHODS = ("multiplier", "subsample", "bootstrap")
 BANDS = ("studentized", "uniform", "wald")
-_REFIT_DRAWS = 199
+USUAL_DRAWS, FRONTIER_DRAWS, _REFIT_DRAWS = 999, 399, 199
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -52,7 +52,7 @@ def _part(data: Data, own: str, x: Array) -> _Part:
     size, given = len(x), {"x": x}
     for name in _SHARED + _OUTCOMES * (not own):
         values = getattr(data, own + name)
-        if name == "propensity" and values is None and not jnp.ndim(data.propensity):
+        if name == "propensity" and values is None and not np.ndim(data.propensity):
             values = data.propensity
         if name == "propensity" and values is not None and not jnp.ndim(values):
             values = jnp.full(size, values)

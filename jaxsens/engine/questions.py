@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError, check_choice
 from ..runtime import entries
-from ..runtime.arrays import Array, stack
+from ..runtime.arrays import Array, afresh, argsort, constant, stack
 from ..runtime.random import Key
 from .answers import Breakdown, Limits, Regions
 from .frontiers.conclusions import OfContrast, OfQuantiles, breakdown_columns, root_pairs
@@ -23,19 +23,20 @@ from .limits.bands import quantile_effects
 from .limits.contrasts import SCALES, Contrast
 from .limits.nesting import columns, pairs_last
 from .model import Model
-from .options import BANDS, Options
+from .options import BANDS, FRONTIER_DRAWS, USUAL_DRAWS, Options
 from .preparing import check_shape
 from .process import functionals
 from .process.curves import Interval, Query
 
-_DRAWS = 399
-_ONE = np.ones(1)
+_ONE = constant(np.ones(1))
 
 
 class _Question:
     """One question in a trace, with the doubts that arise on the way to its answer."""
 
-    def __init__(self, key: Key, model: Model, options: Options, given: dict[str, Array]):
+    def __init__(
+        self, key: Key, model: Model, options: Options, given: dict[str, Array], draws: int
+    ):
         self.model, self.given = model, {k: v.astype(float) for k, v in given.items()}
         gammas, lams, taus = (
             check_shape(name, self.given.get(name, usual), "count")
@@ -43,7 +44,7 @@ class _Question:
         )
         null = check_shape("null", self.given.get("null", 0.0))
         self.asked = options.ask(
-            key, model._study(), Query(taus, gammas, lams, options.alpha, null), _DRAWS
+            key, model._study(), Query(taus, gammas, lams, options.alpha, null), draws
         )
         self.failed = model.failed | {
             "ablation": jnp.asarray(options.estimator != "one_step"),
@@ -102,7 +103,7 @@ class _Question:
 def _limits(
     key: Key, model: Model, given: dict[str, Array], *, options: Options, kind: str, scale: str
 ) -> Limits:
-    question = _Question(key, model, options, given)
+    question = _Question(key, model, options, given, USUAL_DRAWS)
     draws, process, query, _ = question.asked
     shape: tuple[int, ...] = (2,) * (kind == "means")
     if kind == "quantile":
@@ -111,7 +112,7 @@ def _limits(
     elif kind == "survival":
         times = question.times("times", "count")
         band = cdf_band.survival(draws, process, query, jnp.sort(times), options.joint)
-        order, shape = jnp.argsort(jnp.argsort(times)), (2, times.size)
+        order, shape = argsort(argsort(times)), (2, times.size)
         interval = pairs_last(Interval(*(part[..., order] for part in band)))
     else:
         wanted = question.contrasts(kind, scale)
@@ -126,7 +127,7 @@ def _frontier(
     levels = given["taus"].shape if kind == "quantile" else ()
     if len(levels) == 0 and kind == "quantile":
         given = given | {"taus": given["taus"][None]}
-    question = _Question(key, model, options, given)
+    question = _Question(key, model, options, given, FRONTIER_DRAWS)
     steps = question.conclusion(kind, scale)
     query = question.asked.query
     if "gammas" not in given:
@@ -138,7 +139,7 @@ def _frontier(
     rising = query._replace(gammas=jnp.sort(query.gammas), lams=jnp.sort(query.lams))
     margins, atom = steps.margins(rising, None)
     question.failed["near_atom"] = ~jnp.isnan(atom)
-    rows, places = (jnp.argsort(jnp.argsort(axis)) for axis in (query.gammas, query.lams))
+    rows, places = (argsort(argsort(axis)) for axis in (query.gammas, query.lams))
     order = (rows[:, None] * places.size + places).ravel()
     found = {name: values[:, order] for name, values in regions(margins, rising).items()}
     return question.answer(Regions, found, (*levels, rows.size, places.size))
@@ -159,7 +160,7 @@ def _ask(
     )
     if kind != "risk" and (given.get("at") is not None or scale != "difference"):
         raise InputError("at and scale describe a risk. Ask about 'risk'.")
-    arrays = {k: jnp.asarray(v) for k, v in given.items() if v is not None}
+    arrays = {k: jnp.asarray(v) for k, v in afresh(given).items() if v is not None}
     return entries.call(how, key, model, arrays, options=checked, kind=kind, scale=scale)
 
 
@@ -174,7 +175,7 @@ def qte(
     key: Key, model: Model, taus: Any, gammas: Any, lams: Any, alpha: float = 0.05,
     method: str = "multiplier", draws: int | None = None, **options: Any,
 ) -> Limits:  # fmt: skip
-    """Quantile effects, [τ, Γ, Λ]. By default there are 399 multipliers, or 199 refits."""
+    """Quantile effects, [τ, Γ, Λ]."""
     options |= {"alpha": alpha, "method": method, "draws": draws}
     return _ask(
         _limits, key, model, "quantile", SCALES[0], options, taus=taus, gammas=gammas, lams=lams

@@ -8,7 +8,7 @@ import numpy as np
 from ..engine.frontiers.breakdown import FURTHEST, Roots
 from ..engine.frontiers.conclusions import OfContrast, OfQuantiles, root_pairs
 from ..engine.limits.contrasts import SCALES, Contrast
-from ..engine.options import BANDS, Asked
+from ..engine.options import BANDS, FRONTIER_DRAWS, Asked
 from ..engine.process import functionals
 from ..engine.process.curves import Query
 from ..engine.study import Study
@@ -17,7 +17,7 @@ from ..results.frontier import Frontier
 from .breakdown import GRID_STEPS, breakdown_frame, default_axis
 from .mean import unseen_tails
 from .quantiles import near_atom
-from .question import FRONTIER_DRAWS, Question
+from .question import Question
 from .regions import region_frames
 from .risk import NAMES, risk_contrast
 

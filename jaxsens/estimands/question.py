@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 from .. import errors
 from ..checks.reliability import verdict
-from ..engine.options import Asked, Options
+from ..engine.options import USUAL_DRAWS, Asked, Options
 from ..engine.process.curves import Query
 from ..engine.study import Study
 from ..runtime import limits
-
-USUAL_DRAWS, FRONTIER_DRAWS = 999, 399
 
 
 @dataclass(frozen=True, kw_only=True)

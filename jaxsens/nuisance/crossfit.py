@@ -13,7 +13,7 @@ from ..data.tilt import tilt
 from ..runtime import random
 from ..runtime.arrays import Array, known, matmul, namespace, segment_max, set_at
 from ..runtime.blocks import selected
-from ..runtime.control import branch, each
+from ..runtime.control import each, replaced_if
 from ..runtime.progress import track
 from ..runtime.random import Key
 from .censoring import Censored, fit_censored
@@ -148,7 +148,8 @@ def fit_outcome(
 
     # A binary outcome is a classification problem, whatever the learner.
     if count > 2 and plan.padded_thresholds:
-        cdf = branch(thresholds[1] == thresholds[-1], classify, regress)
+        binary, empty = thresholds[1] == thresholds[-1], xp.zeros((2, count, first.size), stored)
+        cdf = replaced_if(binary, classify, replaced_if(~binary, regress, empty))
     else:
         cdf = classify() if count == 2 else regress()
     # A threshold with no outcome above it has probability 1.

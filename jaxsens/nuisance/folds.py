@@ -11,7 +11,7 @@ from jaxsens_kernels import hardware
 from ..data.labels import Column
 from ..data.sample import Sample
 from ..runtime import random
-from ..runtime.arrays import Array, matmul, namespace, segment_sum
+from ..runtime.arrays import Array, argsort, matmul, namespace, segment_sum
 from ..runtime.blocks import THREADED_ROWS, by_fold, tabulate, with_weight
 from ..runtime.control import each, maybe
 from ..runtime.random import Key
@@ -153,6 +153,6 @@ def assign_folds(key: Key, sample: Sample, folds: int) -> tuple[Array, Array]:
         # Strata: control only, treated only, both arms, and neither.
         stratum = ((control + 2 * treated + 3) % 4).astype(xp.uint32)
         noise = random.bits(random.fold_in(key, number), units)
-        positions.append(xp.argsort(xp.argsort(stratum << 30 | noise >> 2))[unit])
+        positions.append(argsort(argsort(stratum << 30 | noise >> 2))[unit])
     position = xp.concatenate(positions).astype(xp.int32)
     return position % folds, position // folds % _HOLDOUT_EVERY == _HOLDOUT_EVERY - 1

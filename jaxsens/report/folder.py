@@ -3,8 +3,11 @@
 import hashlib
 import json
 import re
+import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError
@@ -74,6 +77,17 @@ def check_folder(folder: Path) -> None:
     _refuse_foreign(folder, (path.name for path in folder.glob("*") if _OURS.fullmatch(path.name)))
 
 
+@contextmanager
+def _draft_folder(folder: Path) -> Iterator[Path]:
+    """On Windows, files made in one of `tempfile`'s would stay private after they are moved."""
+    path = folder / f".draft{uuid.uuid4().hex}"
+    path.mkdir()
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
 def publish(folder: Path, files: dict[str, bytes]) -> None:
     """Put all files in the folder, or leave it as it was.
 
@@ -86,7 +100,7 @@ def publish(folder: Path, files: dict[str, bytes]) -> None:
     }
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".draft") as scratch:
+        with _draft_folder(folder) as scratch:
             for name, data in files.items():
                 Path(scratch, name).write_bytes(data)
             moves = [

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens_kernels import blocks
+from jaxsens_kernels.scopes import varying_like
 
 Array = Any  # NumPy's or JAX's
 
@@ -163,6 +164,27 @@ def segment_max(values: Array, index: Array, count: int) -> Array:
     greatest = np.full(count, -np.inf, values.dtype)
     np.maximum.at(greatest, index, values)
     return greatest
+
+
+def argsort(values: Array, stable: bool = False) -> Array:
+    if not traced(values):
+        return np.argsort(values, stable=stable)
+    # Inside `shard_map`, JAX 0.10.2 forgets that the order varies as the values do.
+    return varying_like(jnp.argsort(values), values)
+
+
+def constant(values: Any) -> np.ndarray:
+    """For a module's constants, in 32 bits.
+
+    JAX 0.10.2 remembers what it turned an array into, even once x64 has been switched.
+    """
+    array = np.asarray(values)
+    return array.astype(np.float32 if array.dtype.kind == "f" else np.int32)
+
+
+def afresh(tree: Any) -> Any:
+    """Likewise for a caller's NumPy arrays: new objects, over the same memory."""
+    return jax.tree.map(lambda v: v.view() if isinstance(v, np.ndarray) else v, tree)
 
 
 def _ranks(ordered: Array) -> Array:

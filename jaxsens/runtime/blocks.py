@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsens_kernels.blocks import map_chunks
 
-from .arrays import Array, namespace, traced
+from .arrays import Array, argsort, namespace, traced
 from .control import each, loop
 from .progress import track
 from .threads import parallel
@@ -58,7 +58,7 @@ def selected(mask: Array, most: int | None = None) -> Array:
     """
     if not traced(mask):
         return np.flatnonzero(mask)
-    return np.arange(mask.size) if most is None else jnp.argsort(~mask, stable=True)[:most]
+    return np.arange(mask.size) if most is None else argsort(~mask, stable=True)[:most]
 
 
 def with_weight(weight: Array, most: float = np.inf) -> Any:
@@ -121,7 +121,7 @@ def in_batches(
 
     Outside a trace it shows its progress, and can be interrupted between batches.
     """
-    size = min(max(most, 1), fine_rung(total, 8))  # So other totals meet the same program.
+    size = min(max(most, 1), fine_rung(total, 16))  # So other totals meet the same program.
     count = -(-total // size)
     if traced(like):
         return map_chunks(function, total, most)

@@ -36,10 +36,12 @@ def maybe(flag: Array) -> bool:
     return traced(flag) or bool(flag)
 
 
-def branch(flag: Array, yes: Callable[[], State], no: Callable[[], State]) -> State:
-    if traced(flag):
-        return jax.lax.cond(flag, lambda: varying(yes()), lambda: varying(no()))
-    return yes() if flag else no()
+def replaced_if(flag: Array, function: Callable[[], State], state: State) -> State:
+    """`function()` if `flag` holds, else `state`.
+
+    It is a loop of at most one turn, which `vmap` skips if no item needs it, unlike a branch.
+    """
+    return loop(lambda now: now[0], lambda now: (False, function()), (flag, state))[1]
 
 
 def loop(

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsens_kernels import hardware
 from jaxsens_kernels.scopes import standard_promotion
 
+from .arrays import afresh
 from .control import depending_on, varying
 
 
 @lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -> Any:
+def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...], *_: Any) -> Any:
     def run(*arrays: Any) -> Any:
         with depending_on(arrays), np.errstate(all="ignore"):
             return standard_promotion(function)(*varying(arrays), **dict(static))
@@ -24,4 +26,5 @@ def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -
 
 def call(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
     """`function` under `jit`, since run step by step it would compile every operation alone."""
-    return _jitted(function, tuple(static.items()))(*arrays)
+    sized_for = hardware.accelerated(), hardware.step_values(0)
+    return _jitted(function, tuple(static.items()), *sized_for)(*afresh(arrays))

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -89,10 +90,11 @@ def parallel(
     waiting: deque[Future[Value]] = deque()
     try:
         for item in todo:
-            waiting.append(pool.submit(run, item))
+            waiting.append(pool.submit(copy_context().run, run, item))
             if len(waiting) > 3 * cores():
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        # After Ctrl-C, what is running is not waited for.
+        pool.shutdown(wait=False, cancel_futures=True)

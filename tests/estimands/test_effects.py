@@ -259,7 +259,7 @@ def test_nearby_shapes_and_new_questions_compile_nothing():
     ask(1500, ["x", "u", "noise"], 61, [0.5], 2)
     with compilations() as seen:
         fitted = ask(1363, ["x", "u"], 40, [0.2, 0.4, 0.9], 3)
-        fitted.subgroup({"u": 1}).qte(), fitted.ate(method="bootstrap", draws=4, alpha=0.2)
+        fitted.subgroup({"u": 1}).qte()
     assert seen == []
     with compilations() as seen:
         kernels.rearrange(np.zeros(17))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsens_kernels import hardware
 
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, constant, namespace
 from ...runtime.blocks import where_needed
 from ...runtime.control import loop
 from ..process.curves import Pairs
@@ -18,8 +18,8 @@ from ..process.curves import Pairs
 ALONG = ("gamma", "lam", "product")
 FURTHEST = 1000.0  # The greatest ΓΛ that is tried.
 _FAN, _LOOKS = 13, 4
-SHARES = np.r_[1, 0, np.linspace(0, 1, _FAN)]
-SEARCH = np.r_[0, 1, np.full(_FAN, 2)]  # Which of `ALONG` each ray serves.
+SHARES = constant(np.r_[1, 0, np.linspace(0, 1, _FAN)])
+SEARCH = constant(np.r_[0, 1, np.full(_FAN, 2)])  # Which of `ALONG` each ray serves.
 _OWN = np.arange(3)[:, None] == SEARCH
 # A search starts at (1, 1) and bisects. Noise can make κ cross zero more than once, so it then
 # looks back for an earlier crossing, and bisects again. That of the product waits for the axes,

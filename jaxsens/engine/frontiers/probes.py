@@ -91,6 +91,6 @@ class ContrastProbe:
         bounds = contrasts.bounds(contrast, arms, pairs)
         if self.critical is not None:
             noise = contrasts.draw(None, process, contrast, arms, pairs)[0]
-            critical = self.critical[xp.asarray(SEARCH)[rays]]
+            critical = xp.asarray(self.critical[SEARCH])[rays]
             bounds = contrasts.limits(process, contrast, arms, pairs, noise, critical)
         return margin(bounds, contrast.internal(self.null)), ends[0]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...runtime.arrays import Array, dot, namespace
+from ...runtime.arrays import Array, constant, dot, namespace
 from ..process import evaluate
 from ..process.curves import Interval, Pairs, Query
 from ..process.evaluate import RUN
@@ -23,7 +23,7 @@ from .refits import Sums
 from .score_limits import Spread, difference_limit, make_spread
 
 SCALES = ("difference", "ratio", "odds")
-_OUTWARD = np.array([[-1], [1]])
+_OUTWARD = constant([[-1], [1]])
 
 
 def _errors(process: Process, what: Functional, pairs: Pairs) -> Array:

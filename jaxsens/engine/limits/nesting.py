@@ -1,16 +1,15 @@
 """More bias can only widen a hull, but noise in its estimate could narrow it."""
 
-from ...runtime.arrays import Array, cummax, namespace
+from ...runtime.arrays import Array, argsort, cummax, namespace
 from ..process.curves import Interval, Query
 
 
 def rising(values: Array, query: Query) -> Array:
     """[..., P] values, raised to the greatest at any pair with no more Γ and no more Λ."""
-    xp = namespace(values)
     values = values.reshape(*values.shape[:-1], query.gammas.size, query.lams.size)
     for axis, grid in ((-2, query.gammas), (-1, query.lams)):
-        order = xp.argsort(grid, stable=True)
-        values = cummax(values.take(order, axis), axis).take(xp.argsort(order), axis)
+        order = argsort(grid, stable=True)
+        values = cummax(values.take(order, axis), axis).take(argsort(order), axis)
     return values.reshape(*values.shape[:-2], -1)
 
 

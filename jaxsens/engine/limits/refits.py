@@ -1,24 +1,21 @@
-"""The whole fit again on each resample, a batch of them in one program.
-
-From NumPy arrays, resamples are padded with rows of no weight, so one program serves samples of
-nearby sizes and every question.
-"""
+"""The whole fit again on each resample, a batch of them in one program."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsens_kernels import hardware
 
 from ...data.sample import Sample
-from ...data.thresholds import Grid
 from ...nuisance.crossfit import Plan, cross_fit
 from ...runtime import random
 from ...runtime.arrays import Array, namespace
-from ...runtime.blocks import block_size, fine_rung, in_batches, padded, rung, where_needed
+from ...runtime.blocks import block_size, in_batches, where_needed
 from ...runtime.control import each
 from ...runtime.programs import program
 from ...runtime.random import Key
@@ -26,11 +23,10 @@ from ..process import evaluate
 from ..process.binned_grid import continued, grid_curves
 from ..process.evaluation_points import Points, at_thresholds
 from ..process.rows import Recipe, make_process
-from ..weights.balance import Basis
+from .padding import grown_size, padded_points, padded_recipe, padded_sample
 from .resample import Scheme, resample
 
-_BATCH, _CPU_VALUES = 8, 1 << 25  # Draws in a call, and their CDF values.
-_FEW_POINTS = 1 << 14
+_BATCH, _CPU_VALUES = 12, 1 << 25  # Draws in a call, and their CDF values.
 
 
 class Sums(NamedTuple):
@@ -65,71 +61,27 @@ def _refit(key: Key, drawn: Sample, recipe: Recipe, request: _Request, plan: Pla
 
 @program("hot")
 def _refit_batch(
-    seeds: Array, drawn: Sample, recipe: Recipe, request: _Request, *, plan: Plan
+    wanted: Array, seeds: Array, drawn: Sample, recipe: Recipe, request: _Request, *, plan: Plan
 ) -> Sums:
     def one(own: tuple[Array, Sample]) -> Sums:
         return _refit(random.from_seed(own[0]), own[1], recipe, request, plan)
 
     # Under `vmap` every draw trains for as long as the slowest, which only an accelerator repays.
-    with hardware.shared_among(seeds.size):
-        return each(one, (seeds, drawn), hardware.accelerated())
+    together, (points, _, grid) = hardware.accelerated(), request
 
+    def some(run: Array) -> Sums:
+        return each(one, jax.tree.map(lambda values: values[run], (seeds, drawn)), together)
 
-def _grown(like: Any, size: int, least: int) -> int:
-    return block_size(like, fine_rung(size, least), size)
-
-
-def _padded_sample(sample: Sample, width: int) -> Sample:
-    """With `width` covariates, and without what only errors need."""
-    sample = replace(
-        sample, stratum=None, position=None, reported=None, vacant=(), summary_size=None
+    size, count = seeds.size, recipe.grid.thresholds.size
+    empty = Sums(
+        points and jnp.zeros((size, points.arm.size)),
+        grid and jnp.zeros((size, 2, 2, grid[0].size * grid[1].size, count)),
     )
-    xp, places, real, unit, units = namespace(sample), [], [], [], []
-    for rows, count in zip(sample.parts, sample.units, strict=True):
-        size = rows.stop - rows.start
-        own = np.arange(_grown(sample, size, 64))
-        places.append(rows.start + own.clip(max=size - 1))
-        real.append(own < size)
-        unit.append(sample.unit[places[-1]] if count < size else own)
-        units.append(min(_grown(sample, count, 8), own.size - 1) if count < size else own.size)
-    grown = sample.take(np.concatenate(places), n_source=places[0].size, units=tuple(units))
-    return replace(
-        grown,
-        x=padded(grown.x, grown.size, width),
-        weight=grown.weight * np.concatenate(real),
-        unit=xp.concatenate(unit, dtype=np.int32),
-        cells=sample.cells if sample.cells == 1 else _grown(sample, sample.cells, 4),
-    )
+    with hardware.shared_among(size):
+        return some(np.arange(size)) if together else where_needed(wanted, some, empty, 1)
 
 
-def _padded_recipe(recipe: Recipe, covariates: int, width: int) -> Recipe:
-    cuts, basis = recipe.grid.thresholds, recipe.basis
-    xp, count = namespace(cuts), cuts.size if cuts.size == 2 else _grown(cuts, cuts.size, 8)
-    grid = Grid(xp.pad(cuts, (0, count - cuts.size), "edge"), None, None, None, None, None)
-    if basis is None:
-        return replace(recipe, grid=grid)
-    terms, first = len(basis.terms), 1 + covariates
-    room = block_size(cuts, rung(terms, width + 8), terms)
-    parts = xp.split(basis.penalty.T, [first, first + terms])
-    sizes = 1 + width, room, len(parts[2])
-    penalty = xp.concatenate([padded(p, k, fill=np.inf) for p, k in zip(parts, sizes, strict=True)])
-    return replace(recipe, grid=grid, basis=Basis(padded(basis.terms, room), penalty.T))
-
-
-def _padded_request(like: Any, request: _Request) -> _Request:
-    points, count, grid = request
-    if points is not None:
-        at, size = points.evaluation_points, points.arm.size
-        at = at._replace(blend=0 * at.low + 1 if at.blend is None else at.blend)
-        whole = points._replace(evaluation_points=at)
-        points = jax.tree.map(
-            lambda v: padded(v, block_size(like, rung(size, _FEW_POINTS), size)),
-            whole._replace(gamma=whole.gamma.astype(float), lam=whole.lam.astype(float)),
-        )
-    if grid is not None:
-        first, second = (continued(axis, _grown(like, axis.size, 2)) for axis in grid)
-        grid = first, second
-    return _Request(points, count, grid)
+Batch = Callable[[Array], Sums]  # From the numbers of some draws.
 
 
 class Refits(NamedTuple):
@@ -140,35 +92,45 @@ class Refits(NamedTuple):
     plan: Plan
     recipe: Recipe
 
-    def _on_device(self, request: _Request) -> Callable[[Any], Sums] | None:
-        """From some draws' numbers and keys to their sums; None if a learner cannot be traced."""
-        _, sample, plan, recipe = self
-        if not plan.on_device:
+    def _draw(self, key: Key, number: Array) -> tuple[Key, Sample]:
+        draw_key, fit_key = random.split(random.fold_in(key, number))
+        return fit_key, resample(draw_key, self.sample, self.scheme)
+
+    def _traceable_plan(self) -> Plan | None:
+        if not self.plan.on_device:
             return None
-        covariates = sample.x.shape[1]
         try:
-            code = plan.users_code(covariates)
+            code = self.plan.users_code(self.sample.x.shape[1])
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
             return None  # The user's basis calls NumPy.
-        plan = replace(plan, folds=plan.folds_for(sample), columns=(), code=code)
-        width = covariates if plan.private else _grown(sample, covariates, 4)
-        shared = _padded_recipe(recipe, covariates, width), _padded_request(sample, request)
+        return replace(self.plan, folds=self.plan.folds_for(self.sample), columns=(), code=code)
 
-        def run(keys: Any) -> Sums:
-            def prepare(key: Key) -> tuple[Array, Sample]:
-                draw_key, fit_key = random.split(key)
-                drawn = resample(draw_key, sample, self.scheme)
-                return random.seed(fit_key), _padded_sample(drawn, width)
+    def _on_host(self, key: Key, request: _Request) -> Batch:
+        return partial(each, lambda k: _refit(*self._draw(key, k), self.recipe, request, self.plan))
 
-            found = _refit_batch(*keys(prepare), *shared, plan=plan)
-            if request.grid is None or shared[1].grid is None:
+    def _on_device(self, key: Key, request: _Request, plan: Plan) -> Batch:
+        sample, (points, count, grid), covariates = self.sample, request, self.sample.x.shape[1]
+        width = covariates if plan.private else grown_size(sample, covariates, 4)
+        recipe = padded_recipe(self.recipe, covariates, width)
+        axes: Any = grid and tuple(continued(v, grown_size(sample, v.size, 2)) for v in grid)
+        grown = _Request(points and padded_points(sample, points), count, axes)
+
+        def prepare(number: Array) -> tuple[Array, Sample]:
+            fit_key, drawn = self._draw(key, number)
+            return random.seed(fit_key), padded_sample(drawn, width)
+
+        def batch(numbers: Array) -> Sums:
+            # The last batch is filled up with repeats of its last draw.
+            wanted = namespace(numbers).diff(numbers, prepend=-1) > 0
+            found = _refit_batch(wanted, *each(prepare, numbers), recipe, grown, plan=plan)
+            if grid is None:
                 return found
-            shape = *found.grid.shape[:3], *(axis.size for axis in shared[1].grid), -1
-            sizes = *(axis.size for axis in request.grid), recipe.grid.thresholds.size
-            grid = found.grid.reshape(shape)[:, :, :, *map(slice, sizes)]
-            return found._replace(grid=grid.reshape(*shape[:3], -1, sizes[2]))
+            shape, last = (numbers.size, 2, 2), self.recipe.grid.thresholds.size
+            curves = found.grid.reshape(*shape, axes[0].size, axes[1].size, -1)
+            curves = curves[..., : grid[0].size, : grid[1].size, :last]
+            return found._replace(grid=curves.reshape(*shape, -1, last))
 
-        return run
+        return batch
 
     def run(
         self,
@@ -179,29 +141,22 @@ class Refits(NamedTuple):
         grid: tuple[Array, Array] | None,
     ) -> Array:
         """[draws, ...]; see `Draws.refit`."""
-        scheme, sample, plan, recipe = self
-        size = 0 if points is None else points.side.size
+        scheme, sample, plan = self.scheme, self.sample, self._traceable_plan()
+        size, cuts = 0 if points is None else points.side.size, self.recipe.grid.thresholds.size
         request = _Request(points and points.flat(), np.int32(size), grid)
-        on_device = self._on_device(request)
-
-        def on_host(key: Key) -> Sums:
-            draw_key, fit_key = random.split(key)
-            return _refit(fit_key, resample(draw_key, sample, scheme), recipe, request, plan)
+        sums = self._on_device(key, request, plan) if plan else self._on_host(key, request)
 
         def reduce(found: Sums) -> Array:
             listed = points and found.points[:size].reshape(points.side.shape)
             return statistic(found._replace(points=listed), scheme.scale(sample))
 
-        def batch(numbers: Array) -> Array:
-            def keys(function: Callable[[Key], Any]) -> Any:
-                return each(lambda number: function(random.fold_in(key, number)), numbers)
-
-            return each(reduce, on_device(keys) if on_device else keys(on_host))
-
-        held = (sum(scheme.rows) or sample.size) * plan.repeats
-        held = held * max(recipe.grid.thresholds.size, sample.x.shape[1], 64)
-        curves = 0 if grid is None else grid[0].size * grid[1].size * recipe.grid.thresholds.size
-        fitting = hardware.step_values(_CPU_VALUES) // (2 * held + 4 * curves + size)
-        most = fitting if hardware.accelerated() else min(fitting, block_size(sample, _BATCH, 1))
-        threads = bool(on_device) and fitting > 0 and not hardware.accelerated()
-        return in_batches(batch, count, most if on_device else 1, sample, "Refitting", threads)
+        rows = (sum(scheme.rows) or sample.size) * self.plan.repeats
+        curves = 0 if grid is None else grid[0].size * grid[1].size * cuts
+        held = 2 * rows * max(cuts, sample.x.shape[1], 64) + 4 * curves + size
+        most = room = hardware.step_values(_CPU_VALUES) // held if plan else 0
+        if not hardware.accelerated():
+            most = min(room, block_size(sample, _BATCH, 1))
+        threads = room > 0 and not hardware.accelerated()
+        return in_batches(
+            lambda numbers: each(reduce, sums(numbers)), count, most, sample, "Refitting", threads
+        )

@@ -10,7 +10,7 @@ from ...data.sample import Sample
 from ...data.tilt import tilt
 from ...errors import InputError
 from ...runtime import random
-from ...runtime.arrays import Array, known, matmul, namespace, segment_sum, set_at
+from ...runtime.arrays import Array, argsort, known, matmul, namespace, segment_sum, set_at
 from ...runtime.random import Key
 from ..process.sampling_design import unit_strata
 
@@ -80,7 +80,7 @@ def _bootstrap_factors(key: Key, sample: Sample, part: int) -> Array:
     if sample.stratum is None:
         return random.counts(key, sample.units[part])
     xp, strata = namespace(sample), unit_strata(sample, part)
-    order, lots = xp.argsort(strata, stable=True), random.uniform(key, strata.shape)
+    order, lots = argsort(strata, stable=True), random.uniform(key, strata.shape)
     start, stop = (
         xp.searchsorted(strata[order], strata[order], side) for side in ("left", "right")
     )
@@ -88,7 +88,7 @@ def _bootstrap_factors(key: Key, sample: Sample, part: int) -> Array:
     picks = xp.minimum(start + (lots * size).astype(int), stop - 1)
     counts = segment_sum(1.0 * (np.arange(strata.size) - start < draws), picks, strata.size)
     factors = xp.where(size > 1, counts * size / draws.clip(1), 2 * (lots < 0.5))
-    return factors[xp.argsort(order)][: sample.units[part]]
+    return factors[argsort(order)][: sample.units[part]]
 
 
 def _subsample_rows(key: Key, sample: Sample, part: int, scheme: Scheme) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ def _subsample_rows(key: Key, sample: Sample, part: int, scheme: Scheme) -> tupl
     if not sample.clustered:
         return rows.start + chosen, numbers
     unit = set_at(xp.full(sample.units[part], -1, np.int32), chosen, numbers)[sample.unit[rows]]
-    first = xp.argsort(unit < 0, stable=True)[: scheme.rows[part]]
+    first = argsort(unit < 0, stable=True)[: scheme.rows[part]]
     return rows.start + first, unit[first]
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, constant, namespace
 
-_HALF_FAN = np.linspace(0, 1, 7)
+_HALF_FAN = constant(np.linspace(0, 1, 7))
 _ROOT = 4  # On this root of a small count, a normal limit is close to the likelihood's.
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, dot, namespace
+from ...runtime.arrays import Array, constant, dot, namespace
 from ...runtime.control import maybe
 from ..process import evaluate, inversion
 from ..process.curves import Estimate, Interval, around, ends, from_gaps, hull, least_difference
@@ -46,8 +46,8 @@ _SMALL_ATOM = 0.25  # In standard errors; smaller ties count as continuous.
 _WITHIN_REACH = 3.5  # In standard errors; a threshold further from τ cannot mislead.
 # A length in the plane is about this much above the normal value that is as rare.
 _ROUGH_EXCESS = 0.4
-_BRACKETS = np.array([-1, 0])
-_ANGLES = np.linspace(0, np.pi / 2, 33)
+_BRACKETS = constant([-1, 0])
+_ANGLES = tuple(np.linspace(0, np.pi / 2, 33))
 
 
 class Noise(NamedTuple):

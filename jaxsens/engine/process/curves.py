@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, constant, namespace
 from ...runtime.control import maybe
 from . import evaluate
 from .binned_grid import grid_curves
@@ -35,7 +35,7 @@ class Pairs(NamedTuple):
         return (self.gamma == 1) & (self.lam == 1)
 
 
-ORIGIN = Pairs(np.ones(1), np.ones(1))
+ORIGIN = Pairs(constant([1.0]), constant([1.0]))
 
 
 class Query(NamedTuple):

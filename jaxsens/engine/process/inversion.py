@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...data.thresholds import Grid
-from ...runtime.arrays import Array, count_below, namespace
+from ...runtime.arrays import Array, constant, count_below, namespace
 
-ARMS = np.arange(2).reshape(2, 1, 1, 1)  # Against [arm, side, P, T].
+ARMS = constant(np.arange(2).reshape(2, 1, 1, 1))  # Against [arm, side, P, T].
 
 
 def first_reaching(ordered: Array, levels: Array) -> Array:

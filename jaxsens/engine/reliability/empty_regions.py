@@ -11,19 +11,30 @@ import numpy as np
 
 from ...data.sample import Sample
 from ...runtime import random
-from ...runtime.arrays import Array, count_below, cummax, namespace, segment_sum, stack
+from ...runtime.arrays import (
+    Array,
+    argsort,
+    constant,
+    count_below,
+    cummax,
+    namespace,
+    segment_sum,
+    stack,
+)
 from ...runtime.control import each
 
-_LEVELS = np.r_[0, 0.005, np.arange(1, 40) / 40, 0.995]
-_BINS = _LEVELS.size + 1
+_LEVELS = (0, 0.005, *np.arange(1, 40) / 40, 0.995)
+_BINS = len(_LEVELS) + 1
 # A range is its first bin and the one after its last. Corners are made of a few open ones.
-_RANGES = np.array(list(combinations(range(_BINS + 1), 2)))
-_OPEN = np.flatnonzero(
-    ((_RANGES[:, 0] == 0) & (_RANGES[:, 1] % 4 == 2) & (_RANGES[:, 1] > 2))
-    | ((_RANGES[:, 1] == _BINS) & (_RANGES[:, 0] % 4 == 2) & (_RANGES[:, 0] > 2))
+_RANGES = constant(list(combinations(range(_BINS + 1), 2)))
+_OPEN = constant(
+    np.flatnonzero(
+        ((_RANGES[:, 0] == 0) & (_RANGES[:, 1] % 4 == 2) & (_RANGES[:, 1] > 2))
+        | ((_RANGES[:, 1] == _BINS) & (_RANGES[:, 0] % 4 == 2) & (_RANGES[:, 0] > 2))
+    )
 )
 _WHOLE = _BINS - 1  # The range with every bin.
-_SIDES = np.array([[0, 1, 0], [0, 0, 1]])  # Which of two edges has moved out.
+_SIDES = constant([[0, 1, 0], [0, 0, 1]])  # Which of two edges has moved out.
 _MOST_ROWS, _MOST_VALUES, _CROSSED = 40_000, 1 << 21, 8
 _SURROUNDINGS = 1.5  # On each side, as a multiple of the range's own people.
 _BY_CHANCE = 9.0  # A log likelihood ratio that chance seldom gives in any range of one column.
@@ -61,7 +72,7 @@ class _Bins(NamedTuple):
 
 def _bin(features: Array, people: Array) -> _Bins:
     xp, some = namespace(features), features[:4096]
-    cuts = xp.sort(some, 0)[(_LEVELS * len(some)).astype(int)]
+    cuts = xp.sort(some, 0)[np.multiply(_LEVELS, len(some)).astype(int)]
     code = each(lambda k: xp.searchsorted(cuts[:, k], features[:, k]), xp.arange(cuts.shape[1])).T
     below = xp.pad(xp.cumsum(_histograms(code, _BINS, people), 1), ((0, 0), (1, 0), (0, 0)))
     total, (first, stop) = below[..., 2], _RANGES.T
@@ -119,7 +130,7 @@ def _candidates(bins: _Bins, people: Array) -> tuple[Array, Array, Array]:
     signal = (gap**2 / (part[..., 2:] * (1 - part[..., 2:] / whole[2]) + 1)).max((1, 2))
     pairs = np.array(list(combinations(range(min(width - 1, _CROSSED)), 2)), int).reshape(-1, 2)
     if pairs.size:
-        first, second = xp.argsort(-signal)[pairs.T]
+        first, second = argsort(-signal)[pairs.T]
         tables = _histograms(bins.code[:, first] * _BINS + bins.code[:, second], _BINS**2, people)
         tables = tables.reshape(-1, _BINS, _BINS, 3).cumsum(1).cumsum(2)
         tables = xp.pad(tables, ((0, 0), (1, 0), (1, 0), (0, 0)))
@@ -137,7 +148,7 @@ def _candidates(bins: _Bins, people: Array) -> tuple[Array, Array, Array]:
 
 def _best_range(values: Array, gain: Array, counted: Array) -> Array:
     """The range of values with the greatest total gain; open where no one `counted` is beyond."""
-    xp, order = namespace(values, gain), namespace(values).argsort(values)
+    xp, order = namespace(values, gain), argsort(values)
     ordered, total = values[order], xp.pad(xp.cumsum(gain[order]), (1, 0))
     can_cut = xp.pad(ordered[1:] > ordered[:-1], 1, constant_values=True)
     start = xp.where(can_cut, -total, -xp.inf)

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from ...data.sample import Sample
-from ...runtime.arrays import Array, linalg, matmul, namespace, segment_sum
+from ...runtime.arrays import Array, constant, linalg, matmul, namespace, segment_sum
 from ...runtime.blocks import block_size, in_chunks
 from .populations import by_unit, effective_size
 
-FITTED_LEVELS = np.array([0.25, 0.5, 0.75])
+FITTED_LEVELS = constant([0.25, 0.5, 0.75])
 _ROWS = 1 << 16
 _MOST_LEVERAGE = 0.9
 

@@ -14,6 +14,7 @@ from ...data.sample import Sample
 from ...nuisance.crossfit import Nuisances
 from ...runtime.arrays import (
     Array,
+    argsort,
     dense_codes,
     known,
     linalg,
@@ -60,7 +61,7 @@ class _Pool(NamedTuple):
 def _pool(x: Array) -> _Pool:
     xp, some = namespace(x), x[:: len(x) // 5000 + 1]
     varied, curved = some.min(0) < some.max(0), ((some.min(0) < some) & (some < some.max(0))).any(0)
-    order = xp.argsort(-1 * varied - 1 * curved, stable=True)
+    order = argsort(-1 * varied - 1 * curved, stable=True)
     squared, crossed = order[:_MOST_SQUARED], order[:_MOST_CROSSED]
     pairs = crossed[np.array(list(combinations(range(crossed.size), 2)), int).reshape(-1, 2)]
     terms = [
