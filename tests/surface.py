@@ -26,11 +26,11 @@ def _parameters(function):
 def names():
     """Each public name's parameters; None for what is not called."""
     found = {}
-    for module in (jaxsens, jaxsens.kernels, jaxsens.simulate, jaxsens.datasets):
+    for module in (jaxsens, jaxsens.engine, jaxsens.kernels, jaxsens.simulate, jaxsens.datasets):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             # Fits and results come from the library, so their constructors are not public.
-            made = hasattr(value, "to_frame") or value is jaxsens.Fit
+            made = hasattr(value, "to_frame") or value in (jaxsens.Fit, jaxsens.engine.Model)
             found[path] = _parameters(value) if callable(value) and not made else None
             if hasattr(value, "_fields"):
                 found[f"{path}._fields={','.join(value._fields)}"] = None

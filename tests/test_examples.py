@@ -54,6 +54,8 @@ def test_the_reference_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*jaxsens.__all__, *jaxsens.kernels.__all__, *jaxsens.simulate.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
+    page = (ROOT / "docs" / "engine.md").read_text(encoding="utf-8")
+    assert [name for name in jaxsens.engine.__all__ if not re.search(rf"`{name}\b", page)] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

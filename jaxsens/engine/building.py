@@ -133,11 +133,11 @@ def fit(
         learner=learner, folds=folds, repeats=repeats, thresholds=thresholds if cuts is None else 2,
         population=population, balance=balance, min_propensity=min_propensity, max_ratio=max_ratio,
     )  # fmt: skip
-    plan = settings.plan
-    if not plan.on_device:
+    plan = settings.plan.to_trace(1 if data.x is None else max(np.shape(data.x)[-1], 1))
+    if plan is None:
         raise InputError(
-            "A scikit-learn estimator cannot be traced. Use a built-in learner or a Flax module, "
-            "or give its predictions to from_nuisances."
+            "This learner cannot be traced. Use a built-in learner or a Flax module, or give its "
+            "predictions to from_nuisances."
         )
     if uses_cells(plan) != (data.cells is not None):
         raise InputError("learner='cells' and Data(cells=) go together. Give both or neither.")
@@ -147,7 +147,6 @@ def fit(
         raise InputError(
             f"population={population!r} is about the study's own people. Give no target."
         )
-    plan = replace(plan, code=plan.users_code(1 if data.x is None else jnp.shape(data.x)[-1]))
     arrays = key, data, cuts, _ends(support), horizon
     return entries.call(_fit, *arrays, settings=settings, plan=plan)
 

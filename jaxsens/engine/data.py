@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..runtime.arrays import Array, static
+from ..runtime.arrays import Array, concrete, static
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +86,10 @@ class Data:
 
 def _whole(values: Any) -> Any:
     """The values, if they are numbers that can be read now."""
-    if not hasattr(values, "dtype") or isinstance(values, jax.core.Tracer) or not values.size:
+    values = concrete(values)
+    if values is None or not values.size or values.dtype.kind not in "biuf":
         return None
-    readable = isinstance(values, np.ndarray | jax.Array) and values.dtype.kind in "biuf"
-    return np.nan_to_num(np.asarray(values), posinf=0).clip(0) if readable else None
+    return np.nan_to_num(values, posinf=0).clip(0)
 
 
 _STATIC = tuple(field.name for field in fields(Data) if field.metadata)

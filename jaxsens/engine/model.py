@@ -40,6 +40,7 @@ class Model:
     @classmethod
     def of(cls, study: Study, valid: Array = np.True_, dtype: Any = np.float64) -> "Model":
         process, plan, sample = study.process(), study.plan, study.sample
+        plan = plan and (plan.to_trace(sample.x.shape[1]) or plan)
         failed = {name: rule.failed.any() for name, rule in rules.apply(study).items()}
         return cls(
             failed={"invalid_input": ~valid, **failed},
@@ -48,7 +49,7 @@ class Model:
             _support=study.support,
             _recipe=study.recipe(),
             _process=(process.table, process.errors, process.sizes),
-            _plan=plan and replace(plan, folds=plan.folds_for(sample), columns=()),
+            _plan=plan and replace(plan, folds=plan.folds_for(sample)),
             _widest=study.widest or widest_units(sample),
             _dtype=np.dtype(dtype),
         )

@@ -55,10 +55,16 @@ class Plan:
         """With no covariates nothing can overfit, and folds would only blur each arm's own CDF."""
         return 1 if known(~(sample.x.any() | sample.cell.any()), False) else self.folds
 
-    def users_code(self, width: int) -> str:
-        """The `fingerprint` of any that the learners hold, for so many covariates."""
-        own: dict[Any, None] = dict.fromkeys(v for v in self.learners if hasattr(v, "users_code"))
-        return "".join(learner.users_code(width) for learner in own)
+    def to_trace(self, width: int) -> "Plan | None":
+        """For so many covariates, as a program's static argument; None if it cannot be traced."""
+        if not self.on_device:
+            return None
+        try:
+            own: Any = dict.fromkeys(v for v in self.learners if hasattr(v, "users_code"))
+            code = "".join(learner.users_code(width) for learner in own)
+        except TypeError:  # The user's basis calls NumPy, or cannot be hashed.
+            return None
+        return replace(self, columns=(), code=code)
 
     @property
     def on_device(self) -> bool:

@@ -53,6 +53,12 @@ def known(value: Any, otherwise: Any) -> Any:
     return otherwise if traced(value) else value
 
 
+def concrete(values: Any) -> np.ndarray | None:
+    """An array's values, unless it only stands for some."""
+    real = isinstance(values, np.ndarray | jax.Array) and not isinstance(values, jax.core.Tracer)
+    return np.asarray(jax.device_get(values)) if real else None
+
+
 def matmul(first: Array, second: Array) -> Array:
     return blocks.matmul(first, second) if traced(first, second) else first @ second
 

@@ -56,6 +56,14 @@ def test_format_2_still_opens():
     assert fitted.horizon == 2 and 0 < fitted.kept.mean() < 1
 
 
+def test_format_3_still_opens():
+    """It has quantiles between thresholds, and a survey's domain."""
+    fitted = jaxsens.load(FIXTURES / "fit-v3.npz")
+    expected = pd.read_csv(FIXTURES / "fit-v3-qte.csv")
+    np.testing.assert_allclose(fitted.qte(**PAIRS).to_frame()[list(expected)], expected, atol=1e-6)
+    assert fitted._study.sample.vacant[1].size == 10
+
+
 def test_damaged_and_newer_files_are_refused(tmp_path):
     path, data = tmp_path / "fit.npz", (FIXTURES / "fit-v1.npz").read_bytes()
     flipped = bytearray(data)

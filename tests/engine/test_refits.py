@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from helpers import PAIRS, compilations, fit, tables, usual_fit
 from jaxsens import engine
-from jaxsens.engine.limits import refits
+from jaxsens.nuisance.crossfit import Plan
 from jaxsens.runtime import programs, progress
 from jaxsens_kernels import hardware
 from steps import sequential_steps
@@ -46,7 +46,7 @@ def test_padded_batches_equal_refits_one_at_a_time_in_numpy(monkeypatch):
         fitted.qte, **PAIRS, band="uniform", method="subsample", subsample_size=0.9, draws=19
     )
     batched = ask().to_frame()
-    monkeypatch.setattr(refits.Refits, "_traceable_plan", lambda _: None)
+    monkeypatch.setattr(Plan, "to_trace", lambda *_: None)
     assert_allclose(batched, ask().to_frame(), atol=1e-9)
 
 

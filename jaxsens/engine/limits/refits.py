@@ -12,9 +12,10 @@ import numpy as np
 from jaxsens_kernels import hardware
 
 from ...data.sample import Sample
+from ...errors import InputError
 from ...nuisance.crossfit import Plan, cross_fit
 from ...runtime import random
-from ...runtime.arrays import Array, namespace
+from ...runtime.arrays import Array, known, namespace
 from ...runtime.blocks import block_size, in_batches, where_needed
 from ...runtime.control import each
 from ...runtime.programs import program
@@ -96,20 +97,17 @@ class Refits(NamedTuple):
         draw_key, fit_key = random.split(random.fold_in(key, number))
         return fit_key, resample(draw_key, self.sample, self.scheme)
 
-    def _traceable_plan(self) -> Plan | None:
-        if not self.plan.on_device:
-            return None
-        try:
-            code = self.plan.users_code(self.sample.x.shape[1])
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-            return None  # The user's basis calls NumPy.
-        return replace(self.plan, folds=self.plan.folds_for(self.sample), columns=(), code=code)
-
     def _on_host(self, key: Key, request: _Request) -> Batch:
+        if known(self.sample, None) is None:
+            raise InputError(
+                "This learner cannot be traced, so the engine cannot refit it. Use "
+                "method='multiplier', or ask the Fit itself."
+            )
         return partial(each, lambda k: _refit(*self._draw(key, k), self.recipe, request, self.plan))
 
     def _on_device(self, key: Key, request: _Request, plan: Plan) -> Batch:
         sample, (points, count, grid), covariates = self.sample, request, self.sample.x.shape[1]
+        plan = replace(plan, folds=plan.folds_for(sample))
         width = covariates if plan.private else grown_size(sample, covariates, 4)
         recipe = padded_recipe(self.recipe, covariates, width)
         axes: Any = grid and tuple(continued(v, grown_size(sample, v.size, 2)) for v in grid)
@@ -141,7 +139,7 @@ class Refits(NamedTuple):
         grid: tuple[Array, Array] | None,
     ) -> Array:
         """[draws, ...]; see `Draws.refit`."""
-        scheme, sample, plan = self.scheme, self.sample, self._traceable_plan()
+        scheme, sample, plan = self.scheme, self.sample, self.plan.to_trace(self.sample.x.shape[1])
         size, cuts = 0 if points is None else points.side.size, self.recipe.grid.thresholds.size
         request = _Request(points and points.flat(), np.int32(size), grid)
         sums = self._on_device(key, request, plan) if plan else self._on_host(key, request)
