@@ -97,7 +97,8 @@ class Task:
 
         # A CPU takes them in turn, which both compiles and runs faster there.
         batched = hardware.accelerated() and self.rows * max(self.x.shape[1], 64) <= _BATCHED_VALUES
-        return by_fold(one, self.fold, self.folds, batched, heavy or self.rows > THREADED_ROWS)
+        threads = heavy or self.rows > THREADED_ROWS
+        return by_fold(one, self.fold, self.folds, self.x, batched, threads)
 
     def tabulate(self, predict: Callable[[slice], Array], count: int) -> Array:
         """[2, count, n] from `predict(rows)`."""

@@ -134,10 +134,15 @@ def in_batches(
 
 
 def by_fold(
-    fit: Callable[[Any], tuple[Any, Any]], fold: Array, folds: int, batched: bool, threads: bool
+    fit: Callable[[Any], tuple[Any, Any]],
+    fold: Array,
+    folds: int,
+    like: Any,
+    batched: bool,
+    threads: bool,
 ) -> tuple[Any, Any]:
     """From each fold's values by row, those of its own rows; and its other values, stacked."""
-    if traced(fold):
+    if traced(like):
         by_row, others = each(fit, jnp.arange(folds, dtype=jnp.int32), batched)
         return jax.tree.map(lambda v: v[fold, jnp.arange(fold.size)], by_row), others
 

@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from helpers import PAIRS, analyse, coin, table, usual_fit
-from jaxsens.engine.frontiers import screening
+from jaxsens.engine.frontiers import conclusions, screening
 from jaxsens.engine.process import binned_grid, curves, evaluate
-from jaxsens.estimands import frontier
 
 
 def skewed_fit():
@@ -35,7 +34,7 @@ def test_a_frontier_from_the_nearby_thresholds_equals_one_from_all(make, monkeyp
 
     monkeypatch.setattr(evaluate, "sums", counted)
     quick = ask(0)
-    monkeypatch.setattr(frontier, "estimate_near", curves.estimate)
+    monkeypatch.setattr(conclusions, "estimate_near", curves.estimate)
     whole = ask(np.inf)
     pd.testing.assert_frame_equal(quick.to_frame(), whole.to_frame())
     pd.testing.assert_frame_equal(quick.breakdown(), whole.breakdown())

@@ -22,7 +22,7 @@ def test_calibrate_trains_nothing_even_after_loading(tmp_path, monkeypatch):
     fitted.save(tmp_path / "fit")
     assert any(weights[-1] > 0 for weights in fitted._study.networks.values())
     with monkeypatch.context() as patch:
-        patch.setattr(training.Trainer, "_search", lambda *_: pytest.fail("trained again"))
+        patch.setattr(training.Trainer, "_train", lambda *_: pytest.fail("trained again"))
         found = [one.calibrate().to_frame() for one in (fitted, jaxsens.load(tmp_path / "fit"))]
     monkeypatch.setattr(training, "_EDITION", 0)
     assert all(map(fitted.calibrate().to_frame().equals, found))
@@ -37,7 +37,5 @@ def test_no_nuisance_is_given_anothers_network(kind, monkeypatch):
         source["y"] = (1.0 * (source.y > 1.3)).where(rng.random(len(source)) > 0.2)
         options = {"missing": "model"}
     kept = fit(source, target, **QUICK, **options)._study.nuisances
-    monkeypatch.setattr(
-        training.Trainer, "_recall", lambda self, *inputs: self._search(*inputs, True)
-    )
+    monkeypatch.setattr(training.Trainer, "_recall", training.Trainer._train)
     jax.tree.map(assert_array_equal, kept, fit(source, target, **QUICK, **options)._study.nuisances)

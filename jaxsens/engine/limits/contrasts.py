@@ -224,7 +224,10 @@ def limits(
     unseen = slopes**2 * (spread.floored - (noise.arm_se / what.unit) ** 2).clip(0)
     study = xp.sqrt((slopes * noise.study_se / what.unit) ** 2 + unseen)
     total = xp.sqrt((noise.se / what.unit) ** 2 + unseen.sum(0))
-    multiple = student(critical, _freedom(process, study, total))
+    # A few large errors cost degrees of freedom, but for what the score limit already allows them.
+    skewed = (noise.skewness**2 * (slopes * noise.arm_se / (noise.se + 1e-30)) ** 4).sum(0)
+    excess = (noise.fourth - skewed).clip(0) * (noise.se / what.unit / (total + 1e-30)) ** 4
+    multiple = student(critical, xp.minimum(_freedom(process, study, total), tail_freedom(excess)))
     if 0 in contrast.signs:
         moved = spread.value + spread.distance((direction * multiple)[..., None])[..., 0]
         found = moved[contrast.signs.index(1)] * what.unit
