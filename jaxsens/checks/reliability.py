@@ -64,17 +64,22 @@ def _ranges(study: Study, found: Rules) -> Iterator[Finding]:
 
 
 def _absent_arms(study: Study, found: Rules) -> Iterator[Finding]:
-    sample, (failed, figures) = study.sample, found["empty_region"]
+    sample, (failed, figures), said = study.sample, found["empty_region"], set()
+    past_range = np.flatnonzero(found["outside_range"].failed)  # These have been named already.
     for arm in np.flatnonzero(failed):
         region, share = Region(*(field[arm] for field in figures[0])), figures[1][arm]
         people = region.rows * sample.in_source * sample.people * sample.in_subgroup
-        fitted = region.columns[0] >= len(study.labels.columns)
-        where = overlap.largest_differences(study, "arms_smd") if fitted else ""
+        where, differences = overlap.region_in_words(study, region), ""
+        if where in said or np.isin(region.columns, past_range).all():
+            continue
+        said.add(where)
+        if region.columns[0] >= len(study.labels.columns):
+            differences = overlap.largest_differences(study, "arms_smd")
         yield Finding(
-            f"No overlap where {overlap.region_in_words(study, region)}: that is "
-            f"{100 * share:.2g}% of the population, and of the study's {people.sum():,.0f} people "
-            f"there, {people @ sample.arms[arm]:,.0f} show an outcome in the "
-            f"{('control', 'treated')[arm]} arm. The result rests on extrapolation.{where} {_TRIM}",
+            f"No overlap where {where}: that is {share:.{int(share < 0.1)}%} of the population, "
+            f"but the study has {people.sum():,.0f} such, and {people @ sample.arms[arm]:,.0f} "
+            f"with an outcome in the {('control', 'treated')[arm]} arm. So the result rests on "
+            f"extrapolation.{differences} {_TRIM}",
             True,
         )
 

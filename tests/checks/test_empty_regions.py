@@ -44,7 +44,7 @@ def test_a_region_is_named_and_trimmed(number, words):
 def test_a_few_strays_do_not_hide_a_region():
     source = study(np.random.default_rng(0), lambda x: x.x0 > 70, 0)
     source.loc[source.index[source.x0 > 72][:3], "a"] = 0
-    assert "3 show an outcome in the control arm" in analyse(source).warnings[0]
+    assert "and 3 with an outcome in the control arm" in analyse(source).warnings[0]
 
 
 def test_only_the_arms_that_a_population_borrows_count():
@@ -60,3 +60,10 @@ def test_selection_that_leaves_both_arms_is_not_a_region(chance):
         x = rng.normal(size=(2000, 6))
         fitted = analyse(table(x, a=coin(rng, chance(x[:, 0])), y=rng.normal(size=2000)))
         assert not any("No overlap" in note for note in fitted.warnings)
+
+
+def test_a_target_past_the_studys_range_is_named_once():
+    rng = np.random.default_rng(0)
+    source = study(rng, lambda x: x.x0 < 0, 0).query("x0 < 60")
+    said = analyse(source, people(rng)).warnings
+    assert "Poor overlap in 'x0'" in said[0] and not any("No overlap" in note for note in said)

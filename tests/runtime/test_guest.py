@@ -93,16 +93,16 @@ from jaxsens.runtime import threads
 
 threadpoolctl.threadpool_limits(2, "blas")
 made, inside = threads.ThreadpoolController, threading.Barrier(2)
-threads.ThreadpoolController = lambda: (time.sleep(0.2), made())[1]
+threads.ThreadpoolController = lambda: (time.sleep(0.5), made())[1]
 
-def run(delay):
-    time.sleep(delay)
+def run(entered=[]):
     with threads.computing():
+        entered.append(threading.get_ident())
         inside.wait()
-        time.sleep(2 * delay)
+        time.sleep(0.3 * entered.index(threading.get_ident()))  # The first in is the first out.
 
-both = [threading.Thread(target=run, args=[delay]) for delay in (0, 0.1)]
-[thread.start() for thread in both], [thread.join() for thread in both]
+both = [threading.Thread(target=run) for _ in "ab"]
+[(thread.start(), time.sleep(0.1)) for thread in both], [thread.join() for thread in both]
 print(*{pool["num_threads"] for pool in made().select(user_api="blas").info()})
 """
     assert python(code) == ["2"]
