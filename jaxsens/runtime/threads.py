@@ -4,9 +4,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from functools import cached_property
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -30,30 +30,25 @@ class _Worker(threading.local):
 _worker = _Worker()
 
 
-class _OneBlasThread:
-    """Idle BLAS threads spin, which halves the speed of XLA's and of ours."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
-    @cached_property
-    def blas(self) -> Any:
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limit = self.blas.limit(limits=1)
-            self.users += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
+_limiting_blas = threading.Lock()
 
 
-_one_blas_thread = _OneBlasThread()
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Idle BLAS threads spin, which halves the speed of XLA's and of ours.
+
+    The first thread in holds the limit until it leaves, since threadpoolctl lets no other lift it.
+    """
+    with ExitStack() as held:
+        if _limiting_blas.acquire(blocking=False):
+            held.callback(_limiting_blas.release)
+            held.enter_context(_blas().limit(limits=1))
+        yield
 
 
 @contextmanager
@@ -62,7 +57,7 @@ def computing() -> Iterator[None]:
     refuse_after_fork()
     # NumPy arrays go to programs by design, so a caller's guard on that is not meant for them.
     with jax.enable_x64(True), jax.transfer_guard("allow"):  # noqa: SIM117
-        with np.errstate(all="ignore"), _one_blas_thread:
+        with np.errstate(all="ignore"), _one_blas_thread():
             yield
 
 

@@ -88,11 +88,12 @@ def test_a_module_that_is_edited_in_place_is_compiled_again():
 
 def test_threads_that_start_together_give_blas_its_threads_back():
     code = """
-import threading, time, threadpoolctl
+import threading, time
 from jaxsens.runtime import threads
 
-threadpoolctl.threadpool_limits(2, "blas")
-made, inside = threads.ThreadpoolController, threading.Barrier(2)
+made, inside, done = threads.ThreadpoolController, threading.Barrier(2), threading.Barrier(2)
+counts = lambda: [pool["num_threads"] for pool in made().select(user_api="blas").info()]
+before = counts()
 threads.ThreadpoolController = lambda: (time.sleep(0.5), made())[1]
 
 def run(entered=[]):
@@ -100,12 +101,13 @@ def run(entered=[]):
         entered.append(threading.get_ident())
         inside.wait()
         time.sleep(0.3 * entered.index(threading.get_ident()))  # The first in is the first out.
+    done.wait()
 
 both = [threading.Thread(target=run) for _ in "ab"]
 [(thread.start(), time.sleep(0.1)) for thread in both], [thread.join() for thread in both]
-print(*{pool["num_threads"] for pool in made().select(user_api="blas").info()})
+print(counts() == before)
 """
-    assert python(code) == ["2"]
+    assert python(code, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2") == ["True"]
 
 
 def test_only_the_compiler_options_that_are_gone_are_dropped(monkeypatch):
