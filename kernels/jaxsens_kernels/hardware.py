@@ -15,7 +15,7 @@ import jax
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ASSUMED_MEMORY = 16 << 30
-_BYTES_A_VALUE = 48  # Its bin, its weight and XLA's copies, with room for the inputs.
+_BYTES_A_VALUE = 96  # A GPU compile takes up to 57 for scratch; the rest is room for the inputs.
 _tracing_for: ContextVar[bool | None] = ContextVar("accelerator", default=None)
 _sharers: ContextVar[int] = ContextVar("sharers", default=1)
 
