@@ -78,7 +78,9 @@ def studentized_width(
     critical = critical_values(largest, query.alpha, joint).clip(normal_critical(query.alpha))
     multiple = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None])
     sign = np.array([-1, 1])[:, None, None]
-    return sign * (spread.value + spread.distance((sign * multiple)[..., None])[..., 0] - curves)
+    limit = spread.value + spread.distance((sign * multiple)[..., None])[..., 0]
+    # A threshold that is itself an outcome counts one person, however rare such outcomes are.
+    return sign * (xp.where((sign < 0) & (limit < grain), 0, limit) - curves)
 
 
 def envelopes(curves: Array, origin: Array, width: Array, repair: Any = None) -> Interval:
