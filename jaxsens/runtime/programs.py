@@ -128,6 +128,9 @@ def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
     if kept is not None:
         with suppress(Exception):  # Whatever stops it from loading, compiling again cures.
             code, inputs, outputs = pickle.loads(kept)
+            if b"lapack_" in code:
+                # JAX links LAPACK when it first lowers a call to it; until then a call crashes.
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
             return serialize_executable.deserialize_and_load(
                 code, inputs, outputs, device.client, [device]
             )

@@ -161,3 +161,19 @@ def test_a_device_is_compared_with_the_cpu():
     work["wrong"] = lambda: jaxsens.engine.Limits(0, 1 * hardware.accelerated(), -1, 2, True, {})
     frame = comparison.compare(work, nullcontext, lambda: hardware.tracing_for(True))
     assert frame.agrees.tolist() == [True, False] and frame.seconds[0] > 0
+
+
+def test_a_kept_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    code = """
+import jax.numpy as jnp, numpy as np
+from jaxsens.runtime.programs import program
+
+@program()
+def solve(a):
+    print("traced")
+    return jnp.linalg.solve(a, a[0])
+
+print(solve(2 * np.eye(2))[0])
+"""
+    kept = {"JAXSENS_CACHE_DIR": str(tmp_path / "programs")}
+    assert [python(code, **kept) for _ in "ab"] == [["traced", "1.0"], ["1.0"]]
