@@ -79,8 +79,9 @@ def studentized_width(
     multiple = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None])
     sign = np.array([-1, 1])[:, None, None]
     limit = spread.value + spread.distance((sign * multiple)[..., None])[..., 0]
-    # A threshold that is itself an outcome counts one person, however rare such outcomes are.
-    return sign * (xp.where((sign < 0) & (limit < grain), 0, limit) - curves)
+    # Thresholds follow the outcomes, so the outermost count a person however rare such people are.
+    end = (sign > 0).astype(curves.dtype)
+    return sign * (xp.where(abs(limit - end) < grain, end, limit) - curves)
 
 
 def envelopes(curves: Array, origin: Array, width: Array, repair: Any = None) -> Interval:
