@@ -31,20 +31,45 @@ LATENT = np.arange(-225, 226, dtype=np.float32) / 25
 
 
 class Index:
-    """A random function of the covariates, with mean 0 and variance 1 in the study."""
+    """A random function of the covariates, with mean 0 and variance 1 in the study.
 
-    def __init__(self, rng, x, bend):
+    `rough` has two columns with a step, where each is, and two columns with a product. A design's
+    indices share them, so that they confound.
+    """
+
+    def __init__(self, rng, x, bend, rough):
         d = x.shape[1]
         self.slopes = rng.normal(size=d) * 0.75 ** np.arange(d)
         self.slopes /= np.linalg.norm(self.slopes)
         self.picks, self.bends = rng.integers(min(d, 3), size=5), bend * rng.normal(size=4) / 2
+        self.rough, self.jumps = rough, rough.sizes * rng.normal(size=3)
         self.centre, self.scale = 0, 1
         self.centre, self.scale = self(x).mean(), self(x).std()
 
     def __call__(self, x):
         a, b, c, d, e = np.tanh(x[:, self.picks].T / 3) * 3
         curves = np.c_[0.7 * a**2, b * c, 1.4 * np.sin(1.5 * d), 1.7 * np.abs(e - 0.3)]
-        return (x @ self.slopes + curves @ self.bends - self.centre) / self.scale
+        steps, product = x[:, self.rough.stepped] > self.rough.at, x[:, self.rough.crossed].prod(1)
+        rough = np.c_[steps, 4 * np.tanh(product / 4)] @ self.jumps
+        return (x @ self.slopes + curves @ self.bends + rough - self.centre) / self.scale
+
+
+class Rough:
+    """Steps, a product of any two columns, and columns that are shown on a very skewed scale."""
+
+    def __init__(self, rng, d):
+        self.stepped, self.at = rng.integers(d, size=2), rng.uniform(-1, 1, 2)
+        self.crossed = rng.choice(d, 2, replace=False)
+        steps, product, skew = rng.random(3) < 0.4
+        self.sizes = np.array([2 * steps, steps, 0.8 * product])
+        # Subgroups cut the first column, so it stays as it is.
+        self.skewed = [f"x{k}" for k in range(1, min(d, 3)) if skew]
+        self.name = " steps" * int(steps) + " product" * int(product)
+
+    def shown(self, table):
+        return table.assign(
+            **{name: np.exp(1.5 * table[name].clip(upper=6)) for name in self.skewed}
+        )
 
 
 class Design:
@@ -68,15 +93,17 @@ class Design:
         self.share, self.strength = rng.uniform(0.12, 0.6), rng.choice([0, 0.4, 0.7, 1, 1.5])
         self.bend = rng.choice([0, 0.4, 0.8])
         x = self.covariates(rng.normal(size=(5000, self.d)))
+        self.rough = Rough(rng, self.d)
+        self.rough.skewed *= question != "summary"
         self.selection, self.base, self.change, self.loss = (
-            Index(rng, x, self.bend) for _ in range(4)
+            Index(rng, x, self.bend, self.rough) for _ in range(4)
         )
         self.signal, self.effect, self.unequal = rng.uniform([0.3, 0, 0], [1.2, 0.8, 0.25])
         self.outcome = "skewed" if question == "censored" else rng.choice(list(OUTCOMES))
         self.tilt = 0.4 * (rng.random() < 0.25 and question != "summary")
         self.cluster = int(rng.choice([1, 1, 1, 1, 5, 25]))
         self.whole_clusters = rng.random() < 0.5
-        self.learner = rng.choice(["mlp", "linear"])
+        self.learner = rng.choice(["auto", "mlp", "linear"], p=[0.5, 0.2, 0.3])
         self.pair = tuple(rng.uniform(1.1, [2.5, 1.6]).round(2))
         self.censored = question in ("censored", "rare deaths")
         self.horizon = 2.0 if self.censored else np.inf
@@ -261,8 +288,8 @@ class Design:
         if self.question == "summary":
             target = jaxsens.Summary(target[names].mean().to_dict(), n=len(target))
         fit = jaxsens.fit(
-            source,
-            target,
+            self.rough.shown(source),
+            self.rough.shown(target) if isinstance(target, pd.DataFrame) else target,
             outcome="y",
             treatment="a",
             covariates=names,
@@ -281,6 +308,7 @@ class Design:
     def __str__(self):
         extras = " weights" * bool(self.tilt) + f" clusters of {self.cluster}" * (self.cluster > 1)
         extras += f" {self.shape}" if self.absent is not None else ""
+        extras += self.rough.name + " skew" * bool(self.rough.skewed)
         return (
             f"{self.question} {self.outcome} {self.learner} n={self.n} d={self.d} bend={self.bend} "
             f"shift={np.linalg.norm(self.shift):.1f} selection={self.strength} "

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
+from scipy.stats import norm
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.model_selection import StratifiedKFold
 
@@ -266,6 +268,52 @@ def smoking(_):
     print(fit.diagnostics(), fit.frontier(), fit.frontier(estimator="plug_in"), sep="\n")
 
 
+def competition(folder):
+    """ACIC 2016, in SDs of the outcome."""
+    x, outcomes, known = (
+        pd.read_csv(folder / f"acic2016_{name}")
+        for name in ("covariates.csv.gz", "outcomes.csv.gz", "truth.csv")
+    )
+    rows = []
+    for k in known.setting:
+        table = x.assign(a=outcomes[f"a{k}"], y=outcomes[f"y{k}"])
+        fit = jaxsens.fit(
+            table, outcome="y", treatment="a", covariates=list(x), population="treated"
+        )
+        cuts, cdf = fit._study.nuisances[:2]
+        effects = (np.diff(cuts) @ (cdf[0] - cdf[1])[:-1])[table.a == 1]
+        # The noise has an SD of 1, and the effects vary among the treated.
+        least = 3.92 * np.sqrt((effects.var() + 1) / effects.size + 1 / (table.a == 0).sum())
+        rows.append(fit.ate().to_frame().assign(least=least))
+    ours = pd.concat(rows, ignore_index=True)
+    for name, estimate in (("ours", ours.lower), ("BART", known.bart), ("best", known.best)):
+        print(f"{name}: error {np.sqrt((((estimate - known.truth) / known.sd) ** 2).mean()):.4f}")
+    print(
+        f"covers {known.truth.between(ours.ci_lower, ours.ci_upper).mean():.2f}, length "
+        f"{((ours.ci_upper - ours.ci_lower) / known.sd).mean():.4f}; for a population, at least "
+        f"{(ours.least / known.sd).mean():.4f}"
+    )
+
+
+def sharpness(_):
+    """Dorn, Guo and Kallus's simulation, at Γ = 3."""
+    truth, frames = 4 / 3 * (3 - 1 / 3) * norm.pdf(norm.ppf(3 / 4)), []
+    for rng in map(np.random.default_rng, range(100)):
+        x = rng.uniform(-1, 1, (1000, 5))
+        a = 1 * (rng.random(1000) < expit(-x[:, 0] - 0.5 * (x[:, 1] > 0) - 0.5 * x[:, 1] * x[:, 2]))
+        mean = 2 * np.sign(x[:, 0]) + x[:, 1] + x[:, 1] * x[:, 2]
+        table = pd.DataFrame(x).add_prefix("x")
+        data = table.assign(a=a, y=mean + (1 + x[:, 3] ** 2) * rng.normal(size=1000))
+        result = jaxsens.fit(data, outcome="y", treatment="a", covariates=list(table)).ate(gamma=3)
+        frames.append(result.to_frame().assign(sharp=result.sharp))
+    rows = pd.concat(frames)
+    print(
+        f"{(rows.upper - rows.lower).mean() / 2 - truth:.3f} too far out, length "
+        f"{(rows.ci_upper - rows.ci_lower).mean():.2f}, called sharp {rows.sharp.mean():.2f}, "
+        f"covers {((rows.ci_lower <= -truth) & (truth <= rows.ci_upper)).mean():.2f}"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
     for check in (
@@ -279,6 +327,8 @@ if __name__ == "__main__":
         trainees,
         survey,
         smoking,
+        competition,
+        sharpness,
     ):
         if check.__name__ in sys.argv[2:] or not sys.argv[2:]:
             print(f"\n{check.__name__}", flush=True)

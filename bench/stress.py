@@ -54,6 +54,7 @@ def score(design, rng, balance):
                 ((frame.ci_lower <= low + 1e-9) & (high - 1e-9 <= frame.ci_upper)).all()
             ),
             "reliable": result.reliable,
+            "sharp": result.sharp,
             "excess": ci_upper - ci_lower - (upper - lower),
             "lower_error": lower - scale(np.ravel(low)[middle]),
             "upper_error": upper - scale(np.ravel(high)[middle]),

@@ -32,7 +32,7 @@ def fit(
     outcome: str,
     treatment: str,
     covariates: Sequence[str],
-    learner: Any = "mlp",
+    learner: Any = "auto",
     propensity: float | str | None = None,
     weights: str | None = None,
     target_weights: str | None = None,
@@ -70,7 +70,7 @@ def fit(
         outcome: the source's outcome column.
         treatment: its treatment column.
         covariates: columns of both tables.
-        learner: "mlp", "linear", "cells", a learner object, a scikit-learn style estimator
+        learner: "auto", "mlp", "linear", "cells", a learner object, a scikit-learn style estimator
             or a Flax module class; or a dict of these with the keys "cdf", "propensity",
             "density_ratio" and "censoring".
         propensity: P(treated | X) where the design fixes it: a number, or a column of

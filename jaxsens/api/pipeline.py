@@ -14,6 +14,7 @@ from ..engine.fitting import fit_study
 from ..engine.settings import Settings
 from ..engine.study import Study, placing_rows
 from ..errors import InputError
+from ..nuisance.folds import Stage
 from ..nuisance.plans import uses_cells
 from ..runtime import limits
 
@@ -73,9 +74,11 @@ def run(job: Job) -> Study:
     (sample, labels, notes), settings = job.prepared, job.settings
     plan, said = replace(settings.plan, columns=labels.columns), list(notes)
     networks: dict[str, np.ndarray] = {}
+    stages: list[Stage] = []
     about = sample, settings, plan, job.support, job.horizon
-    study = fit_study((settings.seed, 0), *about, notes=said, networks=networks)
+    study = fit_study((settings.seed, 0), *about, notes=said, networks=networks, stages=stages)
     if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(study.nuisances)):
         raise InputError("The learner predicted NaN. Check its settings, or try learner='linear'.")
     notes = tuple(dict.fromkeys(said))
-    return replace(study, labels=labels, notes=notes, networks=networks).balanced()
+    study = replace(study, labels=labels, notes=notes, networks=networks, stages=tuple(stages))
+    return study.balanced()

@@ -15,10 +15,12 @@ from ..engine.weights.populations import Weighting
 from ..errors import InputError
 from ..nuisance.censoring import Censored
 from ..nuisance.crossfit import Nuisances, Plan, Probabilities
+from ..nuisance.folds import Stage
 from ..nuisance.plans import NUISANCES, describe, restore
+from ..nuisance.terms.factors import Bins, no_bins, tamed_products
 from ..runtime.files import replacing
 
-FORMAT, VERSION = "jaxsens-fit", 3
+FORMAT, VERSION = "jaxsens-fit", 4
 _LAYOUT = [field.name for field in fields(Sample) if field.metadata.get("static")]
 _ROWS = [field.name for field in fields(Sample) if field.name not in (*_LAYOUT, "vacant")]
 # Version 1 stored these among its warnings. They are now worked out on loading.
@@ -39,17 +41,20 @@ def write(study: Study, path: str | os.PathLike[str]) -> None:
         "interpolate": study.interpolate,
         "seed": study.seed,
         "notes": study.notes,
+        "stages": study.stages,
     }
     arrays: Arrays = {f"sample.{name}": getattr(sample, name) for name in _ROWS}
     arrays |= {f"vacant.{part}": strata for part, strata in enumerate(sample.vacant)}
     for group, part in (
         ("chances", nuisances.probabilities),
         ("censored", nuisances.censored),
-        ("basis", study.basis),
+        ("bins", study.basis and study.basis.bins),
     ):
         arrays |= {
             f"{group}.{name}": value for name, value in (part._asdict() if part else {}).items()
         }
+    if study.basis is not None:
+        arrays |= {"basis.terms": study.basis.terms, "basis.penalty": study.basis.penalty}
     arrays |= {f"network.{name}": weights for name, weights in sorted(study.networks.items())}
     arrays.update(
         cdf=nuisances.cdf,
@@ -93,6 +98,18 @@ def _from_version_1(manifest: dict[str, Any], old: Arrays) -> tuple[dict[str, An
     }, arrays
 
 
+def _from_version_3(arrays: Arrays) -> Arrays:
+    """Its basis had only products of tamed covariates, and no fitted mean."""
+    if "basis.terms" not in arrays:
+        return arrays
+    bins = no_bins(arrays["sample.x"].shape[1])
+    return arrays | {
+        "basis.terms": tamed_products(*arrays["basis.terms"].T),
+        "basis.penalty": np.pad(arrays["basis.penalty"], ((0, 0), (0, 1)), constant_values=np.inf),
+        **{f"bins.{name}": table for name, table in bins._asdict().items()},
+    }
+
+
 def _check_shapes(study: Study) -> None:
     sample, nuisances = study.sample, study.nuisances
     size, count = sample.size * (study.plan.repeats if study.plan else 1), study.thresholds.size
@@ -127,6 +144,8 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
         manifest, arrays = _from_version_1(manifest, arrays)
     if manifest["version"] < 3:  # Its quantiles stay on the thresholds, as they were reported.
         manifest["interpolate"] = False
+    if manifest["version"] < 4:
+        manifest["stages"], arrays = [], _from_version_3(arrays)
 
     def group(name: str) -> Arrays:
         return {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(name + ".")}
@@ -158,10 +177,11 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
             balance=bool(group("basis")),
         ),
         plan=plan,
-        basis=Basis(**group("basis")) if group("basis") else None,
+        basis=Basis(**group("basis"), bins=Bins(**group("bins"))) if group("basis") else None,
         interpolate=manifest["interpolate"],
         seed=manifest["seed"],
         notes=tuple(manifest["notes"]),
+        stages=tuple(Stage._make([*row[:-1], tuple(row[-1])]) for row in manifest["stages"]),
         networks=group("network"),
     )
     _check_shapes(study)

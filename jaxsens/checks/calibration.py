@@ -5,10 +5,12 @@ similar source rows. Averaging over those values gives the models without U, wit
 the noise of a second fit. docs/choosing.md defines both benchmarks.
 """
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -95,30 +97,37 @@ class _Answers(NamedTuple):
 
 def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> _Answers:
     """At `x`, by the models that did not see each of `rows`."""
-    sample, keys = study.sample, split_keys((study.seed, 0), 0)
+    sample = study.sample
     # Donors come in order of their values, so a question that is asked again comes next.
     fresh = np.r_[True, (x[1:] != x[:-1]).any(1)]
     fresh[::_DONORS] = True
     rows, x, which = rows[fresh], x[fresh], sample.size + np.cumsum(fresh) - 1
-    task = replace(make_task(keys[0], sample, plan), networks=dict(study.networks))
     every = np.r_[np.arange(sample.size), rows]
     # The questions go in as further target rows with no weight.
     x, cell = np.concatenate([sample.x, x]), sample.cell[every]
     if uses_cells(plan):
         cell = np.unique(x, axis=0, return_inverse=True)[1].ravel()
     shared: dict[str, Any] = {"x": x, "cell": cell, "cells": int(cell.max()) + 1}
-    unit = None if task.unit is None else task.unit[every]
-    weight = np.pad(task.weight, (0, rows.size))
-    task = replace(
-        task, weight=weight, fold=task.fold[every], holdout=task.holdout[every], unit=unit, **shared
-    )
-    grown = sample.take(
-        every, weight=np.pad(sample.weight, (0, rows.size)), departure=None, **shared
-    )
-    e, ratio, _ = fit_probabilities(keys[2:], plan, task, replace(grown, observed=None))
-    cdf = None
-    if sample.transported:
-        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds)[0]
+    weight = np.pad(sample.weight, (0, rows.size))
+    grown = sample.take(every, weight=weight, departure=None, **shared)
+
+    def one_split(number: int) -> tuple[Any, ...]:
+        keys = split_keys((study.seed, 0), number)
+        task = make_task(keys[0], sample, plan)
+        task = replace(
+            task, weight=np.pad(task.weight, (0, rows.size)), fold=task.fold[every],
+            holdout=task.holdout[every], unit=None if task.unit is None else task.unit[every],
+            networks=dict(study.networks), **shared,
+        )  # fmt: skip
+        e, ratio, _ = fit_probabilities(keys[2:], plan, task, replace(grown, observed=None))
+        if not sample.transported:
+            return None, e, ratio
+        return fit_outcome(keys[1], plan, task, grown, study.thresholds)[0], e, ratio
+
+    splits, total = plan.splits_for(sample), one_split(0)
+    for number in range(1, splits):
+        total = jax.tree.map(operator.iadd, total, one_split(number))
+    cdf, e, ratio = jax.tree.map(lambda values: operator.itruediv(values, splits), total)
     if sample.departure is not None:
         ratio = _summary_ratio(study, x)
     return _Answers(cdf, e, ratio, which.reshape(-1, _DONORS))
@@ -222,4 +231,4 @@ def calibrate(
         pd.DataFrame(table, columns=["covariate", "gamma", "lam"]),
         verdict(study).reasons,
     )
-    return Calibration(frame, title, study.labels.outcome, (*reasons, *notes), not reasons)
+    return Calibration(frame, title, study.labels.outcome, (*reasons, *notes), not reasons, True)

@@ -1,5 +1,7 @@
 """Checks on overlap, on the learners, and on the regularity that multipliers assume."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
@@ -9,12 +11,14 @@ from ..data.labels import Reading
 from ..engine.process.atoms import atoms
 from ..engine.process.curves import Query, estimate
 from ..engine.reliability.overlap import clipped_shares, clipping_cost, final_weights, outside_range
+from ..engine.reliability.sharpness import sharpness
 from ..engine.study import Study
 from ..engine.weights.populations import effective_size
+from ..nuisance.folds import Stage
 from ..results.diagnostics import Diagnostics
 from .narrowing import left_out
 from .overlap import balance
-from .reliability import verdict
+from .reliability import not_sharp, verdict
 
 _SWITCH_ROWS = 20_000  # Enough for a share.
 _NEAR_SWITCH = 0.02
@@ -74,6 +78,19 @@ def _cdf_calibration(study: Study) -> pd.DataFrame:
             for k in np.flatnonzero(mass)
         ]
     return pd.DataFrame(rows, columns=["arm", "predicted", "observed", "share"])
+
+
+def _stages(study: Study) -> pd.DataFrame:
+    """Means over splits and arms, with the terms that at least half of those fits found."""
+    groups: dict[tuple[str, str], list[Stage]] = {}
+    for stage in study.stages:
+        groups.setdefault(stage[:2], []).append(stage)
+    rows = []
+    for names, fits in groups.items():
+        found = Counter(kind for fit in fits for kind in fit.found).most_common()
+        loss = np.average([fit.loss for fit in fits], weights=[fit.rows for fit in fits])
+        rows.append((*names, loss, "; ".join(k for k, count in found if 2 * count >= len(fits))))
+    return pd.DataFrame(rows, columns=["nuisance", "stage", "held_out_loss", "found"])
 
 
 def _switch_margins(study: Study, crossing: np.ndarray, query: Query) -> np.ndarray:
@@ -207,6 +224,7 @@ def diagnose(study: Study, query: Query) -> Diagnostics:
         "cdf_calibration_error": (calibration.predicted - calibration.observed).abs()
         @ calibration.share
         / 2,
+        "cdf_error_explained": max(sharpness(study).figures.max(), 0),
         "largest_atom": atoms(study.sample, 0)[1].max(initial=0),
         "largest_share_near_switch": regularity.near_switch.max(),
         **_overlap_metrics(study, table),
@@ -221,16 +239,19 @@ def diagnose(study: Study, query: Query) -> Diagnostics:
         "overlap": _histograms(study, e, probabilities.density_ratio),
         "cdf_calibration": calibration,
         "regularity": regularity,
+        "stages": _stages(study),
         "columns": pd.DataFrame(study.labels.readings, columns=Reading._fields),
         "left_out": left_out(study),
     }
     reasons, notes = verdict(study)
-    warnings = (*study.notes, *reasons, *notes, *_advice(regularity))
+    wide = not_sharp(study)
+    warnings = (*study.notes, *reasons, *wide, *notes, *_advice(regularity))
     return Diagnostics(
         frame.reset_index(drop=True),
         "Diagnostics",
         study.labels.outcome,
         warnings,
         not reasons,
+        not wide,
         tables,
     )

@@ -9,8 +9,11 @@ from ..engine.reliability import rules
 from ..engine.reliability.empty_regions import Region
 from ..engine.reliability.overlap import borrowed_arms, clipped_shares
 from ..engine.reliability.rules import LEAST_UNITS, OUTSIDE_NOTED, Rule
+from ..engine.reliability.sharpness import sharpness
 from ..engine.study import Study
 from ..engine.weights.populations import effective_size
+from ..nuisance.learners.mlp import Auto
+from ..nuisance.terms.words import in_words
 from . import overlap
 
 Rules = dict[str, Rule]
@@ -165,9 +168,10 @@ def _units(study: Study, found: Rules) -> Iterator[Finding]:
 def _imbalance(study: Study, found: Rules) -> Iterator[Finding]:
     failed, left = found["imbalance"]
     if failed:
-        term = " × ".join(repr(study.labels.columns[k].label) for k in left.term if k >= 0)
+        names = [repr(column.label) for column in study.labels.columns]
+        term = in_words(left.term, names, study.pool.curved)
         fix = (
-            "Try learner='mlp', or fewer covariates."
+            "Try learner='auto', or fewer covariates."
             if study.weighting.balance
             else "Fit with balance=True."
         )
@@ -236,3 +240,20 @@ def verdict(study: Study) -> Verdict:
         )
     kept: Verdict = study.kept["verdict"]
     return kept
+
+
+def not_sharp(study: Study) -> tuple[str, ...]:
+    """The warning for bounds beyond (1, 1), if the fitted CDFs call for it."""
+    failed, share = sharpness(study)
+    if not failed.any():
+        return ()
+    worse = np.argmax(share * failed)
+    fix = "Try learner='auto'."
+    if study.plan is None or study.plan.cdf == Auto():
+        fix = "Try another model of the outcome, or more data."
+    return (
+        f"The bounds are valid but not sharp: the covariates explain {share[worse]:.0%} of the "
+        f"fitted CDF's held-out error in {('location', 'spread')[worse]}, which widens them. A "
+        "conclusion may withstand more bias than they say, so do not trust where a frontier says "
+        f"that it breaks. {fix}",
+    )

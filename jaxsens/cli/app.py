@@ -120,7 +120,9 @@ def analyze(
     decimal: Annotated[Text, _files("The decimal mark, '.' or ','.")] = None,
     sheet: Annotated[Text, _files("The study's Excel sheet, or R data frame.")] = None,
     target_sheet: Annotated[Text, _files("The target's.")] = None,
-    learner: Annotated[str, _fit("mlp, linear or cells; or as cdf=mlp,propensity=linear.")] = "mlp",
+    learner: Annotated[
+        str, _fit("auto, mlp, linear or cells; or as cdf=auto,propensity=linear.")
+    ] = "auto",
     folds: Annotated[int, _fit("For cross-fitting.")] = 5,
     repeats: Annotated[int, _fit("Random splits to average over.")] = 1,
     thresholds: Annotated[str, _fit("How many outcome thresholds, or a list of them.")] = "181",

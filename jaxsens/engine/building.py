@@ -112,7 +112,7 @@ def fit(
     key: Key,
     data: Data,
     thresholds: Any = 181,
-    learner: Any = "mlp",
+    learner: Any = "auto",
     folds: int = 5,
     population: str = "all",
     *,

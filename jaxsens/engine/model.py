@@ -10,10 +10,12 @@ import numpy as np
 
 from ..data.sample import Sample
 from ..nuisance.crossfit import Nuisances, Plan
+from ..runtime import entries
 from ..runtime.arrays import Array, static
 from .limits.resample import widest_units
 from .process.rows import Process, Recipe
 from .reliability import rules
+from .reliability.sharpness import sharpness
 from .study import Study
 
 
@@ -63,6 +65,11 @@ class Model:
         """Whether no rule fails. Each result has its own verdict too."""
         return ~reduce(operator.or_, self.failed.values())
 
+    @property
+    def sharp(self) -> Array:
+        """False if the fitted CDFs are clearly wrong: bounds are then valid, but too wide."""
+        return entries.call(_sharp, self)
+
     def _study(self) -> Study:
         recipe, nuisances, (table, errors, sizes) = self._recipe, self._nuisances, self._process
         study = Study(
@@ -78,3 +85,7 @@ class Model:
         return (
             f"Model(rows={self._sample.weight.shape[-1]}, thresholds={self.thresholds.shape[-1]})"
         )
+
+
+def _sharp(model: Model) -> Array:
+    return ~sharpness(model._study()).failed.any()

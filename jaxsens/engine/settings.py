@@ -19,7 +19,7 @@ from .weights.populations import MAX_RATIO, MIN_PROPENSITY, POPULATIONS
 class Settings:
     """`fit` describes the fields."""
 
-    learner: Any = field(default="mlp", compare=False)  # It may be a dict; `plan` can be hashed.
+    learner: Any = field(default="auto", compare=False)  # It may be a dict; `plan` can be hashed.
     folds: int = 5
     repeats: int = 1
     thresholds: Any = 181

@@ -11,10 +11,12 @@ from ..data.sample import Sample
 from ..data.thresholds import Grid, make_grid
 from ..errors import InputError
 from ..nuisance.crossfit import Nuisances, Plan
+from ..nuisance.folds import Stage
 from ..runtime.arrays import Array
 from ..runtime.blocks import with_weight
 from .process.rows import Process, Recipe, make_process
 from .weights.balance import Basis
+from .weights.candidates import Pool, make_pool
 from .weights.populations import Weighting, Weights, raw_weights
 from .weights.selection import choose_basis
 
@@ -39,6 +41,7 @@ class Study:
         widest: `widest_units`, where the sample is traced and cannot show them.
         notes: what reading and fitting had to say. Checks add theirs to these.
         networks: trained weights, so that `calibrate` need not train them again.
+        stages: the learners' held-out losses.
         kept: what has been worked out once, for all questions.
     """
 
@@ -54,6 +57,7 @@ class Study:
     seed: int = 0
     notes: tuple[str, ...] = ()
     networks: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    stages: tuple[Stage, ...] = ()
     kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -88,6 +92,12 @@ class Study:
             self.kept["grid"] = grid._replace(atom=grid.atom * weight.sum() / everyone.sum())
         return self.kept["grid"]
 
+    @property
+    def pool(self) -> Pool:
+        if "pool" not in self.kept:
+            self.kept["pool"] = make_pool(self.repeated, self.nuisances)
+        return self.kept["pool"]
+
     def needs_plan(self, what: str, why: str = "refits the nuisances") -> Plan:
         if self.plan is None:
             raise InputError(
@@ -99,7 +109,10 @@ class Study:
         """With the basis that its weights call for, if they are to be balanced."""
         if not self.weighting.balance:
             return self
-        return replace(self, basis=choose_basis(self.repeated, self.nuisances, self.raw_weights))
+        basis = choose_basis(self.repeated, self.nuisances, self.raw_weights, self.pool)
+        study = replace(self, basis=basis)
+        study.kept["pool"] = self.pool
+        return study
 
     def recipe(self, estimator: str = "one_step", product: bool = False) -> Recipe:
         return Recipe(self.grid, self.weighting, self.basis, estimator, product)

@@ -102,7 +102,7 @@ def frontier(study: Study, question: Question, conclusion: Conclusion) -> Fronti
         "breakdown value is not given."
     ] * bool(breakdown.estimate.isna().any())
     subject = f"Least bias at which the interval hull of the {effect} holds {conclusion.null:g}"
-    heading = replace(question, joint=False).heading(
+    heading = replace(question, joint=False, gamma=FURTHEST).heading(
         study, subject, *notes, doubts=doubts, band=conclusion.kind == "quantile"
     )
     return Frontier(frame, *heading, breakdown, curves, effect, conclusion.null)

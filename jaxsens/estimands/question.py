@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .. import errors
-from ..checks.reliability import verdict
+from ..checks.reliability import not_sharp, verdict
 from ..engine.options import USUAL_DRAWS, Asked, Options
 from ..engine.process.curves import Query
 from ..engine.study import Study
@@ -60,11 +60,13 @@ class Question(Options):
             reasons.append(
                 f"The {self.estimator} estimator is an ablation: its limits miss some error."
             )
+        wide = not_sharp(study) if self.gamma.max() * self.lam.max() > 1 else ()
         return Heading(
             title + f" ({', '.join(how)})" * bool(how),
             study.labels.outcome,
-            (*reasons, *notes),
+            (*reasons, *wide, *notes),
             not reasons,
+            not wide,
         )
 
 
@@ -75,6 +77,7 @@ class Heading(NamedTuple):
     outcome: str
     warnings: tuple[str, ...]
     reliable: bool
+    sharp: bool
 
 
 def among(study: Study) -> str:

@@ -11,7 +11,7 @@ from ..data.labels import Column
 from ..data.sample import OTHER_ARM, Sample
 from ..data.tilt import tilt
 from ..runtime import random
-from ..runtime.arrays import Array, known, matmul, namespace, segment_max, set_at
+from ..runtime.arrays import Array, known, matmul, namespace, segment_max, set_at, stack
 from ..runtime.blocks import selected
 from ..runtime.control import each, replaced_if
 from ..runtime.progress import track
@@ -20,7 +20,10 @@ from .censoring import Censored, fit_censored
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .learners.adapter import Adapter
 from .learners.cells import Cells
+from .learners.mlp import Auto
 from .learners.regression import mean
+
+_MOST_SPLITS, _SMALL, _NARROW = 10, 1950, 24  # Then rows, and covariates.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +34,7 @@ class Plan:
         censoring: learns loss to follow-up, or which outcomes are missing.
         code: the `fingerprint` of any of the user's, where the plan is to be compiled.
         padded_thresholds: whether a trace placed them, so that two values may fill them all.
+        averaged: whether `auto` may average over splits. In a resample it does not.
     """
 
     cdf: Learner
@@ -42,6 +46,7 @@ class Plan:
     columns: tuple[Column, ...] = ()
     code: str = ""
     padded_thresholds: bool = False
+    averaged: bool = True
 
     @property
     def learners(self) -> tuple[Learner, ...]:
@@ -54,6 +59,14 @@ class Plan:
     def folds_for(self, sample: Sample) -> int:
         """With no covariates nothing can overfit, and folds would only blur each arm's own CDF."""
         return 1 if known(~(sample.x.any() | sample.cell.any()), False) else self.folds
+
+    def splits_for(self, sample: Sample) -> int:
+        """How many splits each repeat averages. In a small sample one split's luck matters."""
+        able = self.averaged and self.on_device and self.folds_for(sample) > 1
+        if not able or Auto() not in self.learners:
+            return 1
+        wanted = (_SMALL / sample.size) ** 2 * _NARROW / max(sample.x.shape[1], _NARROW)
+        return max(int(min(wanted, _MOST_SPLITS)) // self.repeats, 1)
 
     def to_trace(self, width: int) -> "Plan | None":
         """For so many covariates, as a program's static argument; None if it cannot be traced."""
@@ -209,29 +222,46 @@ def cross_fit(
     sample: Sample,
     thresholds: Array | Callable[[Probabilities], Array],
     plan: Plan,
-    notes: list[str] | None = None,
-    networks: dict[str, np.ndarray] | None = None,
+    **kept: Any,
 ) -> Nuisances:
-    """Fit all nuisances `plan.repeats` times, each on its own split.
+    """Fit all nuisances `plan.repeats` times, each the mean over its own splits.
 
     Args:
-        thresholds: or a function that places them, given the first split's weights.
-        notes: for the user's own fit, which shows its progress: takes the learners' notes.
-        networks: takes the first split's trained weights.
+        thresholds: or a function that places them, given the first repeat's weights.
+        kept: for the user's own fit, which shows its progress: the `Task`'s fields that take
+            the learners' notes, stages and trained weights.
     """
-    runs = []
-    for repeat in (
-        range(plan.repeats) if notes is None else track(range(plan.repeats), "Cross-fitting")
-    ):
-        keys = split_keys(key, repeat)
-        task = replace(make_task(keys[0], sample, plan), notes=[] if notes is None else notes)
-        task = replace(task, networks=None if repeat else networks)
-        probabilities = fit_probabilities(keys[2:], plan, task, sample)
-        thresholds = thresholds(probabilities) if callable(thresholds) else thresholds
-        cdf, censored = fit_outcome(keys[1], plan, task, sample, thresholds)
-        runs.append((cdf, probabilities, censored))
+    xp, splits = namespace(sample), plan.splits_for(sample)
+    count = plan.repeats * splits
 
-    def interleave(*parts: Array) -> Array:
-        return namespace(parts).stack(parts, -1).reshape(*parts[0].shape[:-1], -1)
+    def prepare(number: Any) -> tuple[list[Key], Task]:
+        keys = split_keys(key, number)
+        task = replace(make_task(keys[0], sample, plan), **kept)
+        # Only the first repeat's models are asked again.
+        return keys, replace(task, networks=None) if kept and number >= splits else task
 
-    return Nuisances(thresholds, *(jax.tree.map(interleave, *runs) if runs[1:] else runs[0]))
+    only = prepare(0) if count == 1 else None
+
+    def repeated(fit: Callable[[list[Key], Task], Any], name: str) -> Any:
+        if only:
+            return fit(*only)
+        if kept:
+            runs = stack([fit(*prepare(number)) for number in track(range(count), name)])
+        else:
+            runs = each(lambda number: fit(*prepare(number)), xp.arange(count), batched=False)
+
+        def interleave(values: Array) -> Array:
+            values = values.reshape(plan.repeats, splits, *values.shape[1:]).mean(1)
+            return xp.moveaxis(values, 0, -1).reshape(*values.shape[1:-1], -1)
+
+        return jax.tree.map(interleave, runs)
+
+    probabilities = repeated(
+        lambda keys, task: fit_probabilities(keys[2:], plan, task, sample), "Fitting the weights"
+    )
+    if callable(thresholds):
+        thresholds = thresholds(jax.tree.map(lambda v: v[..., :: plan.repeats], probabilities))
+    cdf, censored = repeated(
+        lambda keys, task: fit_outcome(keys[1], plan, task, sample, thresholds), "Fitting outcomes"
+    )
+    return Nuisances(thresholds, cdf, probabilities, censored)

@@ -1,5 +1,6 @@
 """Stratified folds of whole units, and the task that a learner is handed."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -21,6 +22,21 @@ _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23
 
 
+class Stage(NamedTuple):
+    """How well one stage of a learner predicted rows that it had not seen.
+
+    Attributes:
+        rows: how many effective rows the loss is a mean over.
+        found: in words, the terms that most folds chose.
+    """
+
+    nuisance: str
+    stage: str
+    loss: float
+    rows: float
+    found: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Task:
     """Rows to learn from and predict; a row with no weight is only predicted.
@@ -34,6 +50,7 @@ class Task:
         name: of the nuisance, for messages.
         notes: where a learner leaves what the user should know.
         networks: where trained weights are kept, so that a later question need not train them.
+        stages: where a learner leaves its held-out losses, if they are wanted.
     """
 
     x: Array
@@ -51,6 +68,16 @@ class Task:
     name: str = "nuisance"
     notes: list[str] = field(default_factory=list)
     networks: dict[str, np.ndarray] | None = None
+    stages: list[Stage] | None = None
+
+    def recall(self, about: Any, weight: Array, train: Callable[[], Array]) -> Array:
+        """`train()`, a vector, unless it has been kept for the same settings and weights."""
+        if self.networks is None:
+            return train()
+        name = hashlib.sha256(repr(about).encode() + weight[: self.rows].tobytes()).hexdigest()[:24]
+        if name not in self.networks:
+            self.networks[name] = train()
+        return self.networks[name]
 
     def among(self, rows: Array, name: str | None = None) -> "Task":
         """The same task, learning from these rows alone."""

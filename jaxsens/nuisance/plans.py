@@ -11,10 +11,10 @@ from .folds import Learner
 from .learners.adapter import Adapter, is_estimator
 from .learners.cells import Cells
 from .learners.linear import Linear
-from .learners.mlp import MLP
+from .learners.mlp import MLP, Auto
 
 NUISANCES = ("cdf", "propensity", "density_ratio", "censoring")
-_BUILT_IN: dict[str, Any] = {"mlp": MLP, "linear": Linear, "cells": Cells}
+_BUILT_IN: dict[str, Any] = {"auto": Auto, "mlp": MLP, "linear": Linear, "cells": Cells}
 
 
 @dataclass(frozen=True)
@@ -44,29 +44,29 @@ def _resolve(learner: Any) -> Learner:
     if is_estimator(learner):
         return Adapter(learner)
     raise InputError(
-        f"Cannot use {learner!r:.80} as a learner. Give 'mlp', 'linear', 'cells', an estimator "
-        "object with fit and predict, or a Flax module's class (not an instance, since each "
-        "fold seeds its own) that is built as Module(inputs, outputs, rngs=rngs)."
+        f"Cannot use {learner!r:.80} as a learner. Give 'auto', 'mlp', 'linear', 'cells', an "
+        "estimator object with fit and predict, or a Flax module's class (not an instance, "
+        "since each fold seeds its own) that is built as Module(inputs, outputs, rngs=rngs)."
     )
 
 
 def make_plan(learner: Any, folds: int = 5, repeats: int = 1) -> Plan:
     """One learner for all nuisances, or a mapping from their names.
 
-    Those left out get the MLP, but censoring gets the propensity's learner.
+    Those left out get `auto`, but censoring gets the propensity's learner.
     """
     if isinstance(learner, Mapping):
         for name in learner:
             check_choice("Each key of learner", name, NUISANCES)
     chosen = learner if isinstance(learner, Mapping) else dict.fromkeys(NUISANCES, learner)
-    learners: dict[str, Any] = {name: _resolve(chosen.get(name, "mlp")) for name in NUISANCES[:3]}
+    learners: dict[str, Any] = {name: _resolve(chosen.get(name, "auto")) for name in NUISANCES[:3]}
     learners["censoring"] = _resolve(chosen.get("censoring", learners["propensity"]))
     least = 1 if all(learner == Cells() for learner in learners.values()) else 2
     folds, repeats = (
         check_count("folds", folds, least, 100),
         check_count("repeats", repeats, 1, 100),
     )
-    return Plan(**learners, folds=folds, repeats=repeats, columns=())
+    return Plan(**learners, folds=folds, repeats=repeats)
 
 
 def uses_cells(plan: Plan) -> bool:

@@ -58,6 +58,11 @@ class Spells(NamedTuple):
         total = xp.pad(rates.cumsum(1), ((0, 0), (1, 0), (0, 0)))
         return total[self.arm, self.stop + 1] * xp.exp(self.own(log_risk))
 
+    def deviance(self, log_risk: Array, weight: Array) -> Array:
+        """[n]: half of each row's Poisson deviance, with the baseline of the weighted rows."""
+        xp, expected = namespace(self), self.expected(log_risk, weight).sum(1)
+        return expected - self.event * (1 + xp.log(xp.maximum(expected, 1e-6)))
+
 
 def make_spells(arm: Array, stop: Array, event: Array, weight: Array, steps: int) -> Spells:
     counts = segment_sum(weight * event, stop.clip(0), steps)

@@ -35,7 +35,7 @@ PRINTED = (
     "shift",
     "calibration",
 )
-DETAILS = ("balance", "overlap", "cdf_calibration", "regularity", "columns", "left_out")
+DETAILS = ("balance", "overlap", "cdf_calibration", "regularity", "stages", "columns", "left_out")
 _NOT_IN_JSON = ("frontier", "frontier_curves", "cdf", "curves", *DETAILS[:4])
 
 
@@ -135,7 +135,9 @@ class Findings:
             tables["subgroups"] = self.subgroups.to_frame()
         details = {name: getattr(self.diagnostics, name)() for name in DETAILS if self.diagnostics}
         return tables | {
-            name: frame for name, frame in details.items() if name != "left_out" or len(frame)
+            name: frame
+            for name, frame in details.items()
+            if name not in ("left_out", "stages") or len(frame)
         }
 
     def strict_json(self) -> dict[str, Any]:
@@ -151,6 +153,7 @@ class Findings:
         } | {
             "reliable": self.reliable,
             "unreliable": [name for name, result in self.results.items() if not result.reliable],
+            "sharp": all(result.sharp for result in self.results.values()),
             "warnings": self.warnings,
             "differences": self.differences,
             "reading": self.reading(),

@@ -77,6 +77,8 @@ def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
             f"{tip.gamma:.2f}, Λ = "
             f"{tip.lam:.2f}."
         )
+    if not result.sharp:
+        found += " The bounds are not sharp, so it may take more than that."
     name, limit = ("Λ", rows.ci_lower["lam"]) if randomised else ("ΓΛ", tip.ci_lower)
     # Rounding down keeps the statement true.
     sure = f"the conclusion holds while {name} is below {math.floor(100 * limit) / 100:.2f}"

@@ -30,6 +30,14 @@ class Diagnostics(Result):
         """Held-out CDF predictions in ten bins, against how often the event happened."""
         return self._tables["cdf_calibration"].copy()
 
+    def stages(self) -> pd.DataFrame:
+        """For each nuisance, the held-out loss after each stage of `auto` or `mlp`.
+
+        It is the log loss of a probability, the Brier score of the CDF, and half the deviance
+        of a hazard. `found` names the terms that most folds chose.
+        """
+        return self._tables["stages"].copy()
+
     def regularity(self) -> pd.DataFrame:
         """At each quantile bound: the atom there, and the rows near an envelope's switch."""
         return self._tables["regularity"].copy()

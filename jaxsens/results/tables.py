@@ -17,6 +17,7 @@ class Result:
 
     Attributes:
         reliable: whether the data support its limits; if not, `warnings` gives the reasons.
+        sharp: false if the fitted CDFs are clearly wrong, which leaves its bounds valid but wide.
     """
 
     _frame: pd.DataFrame
@@ -24,6 +25,7 @@ class Result:
     _outcome: str
     warnings: tuple[str, ...]
     reliable: bool
+    sharp: bool
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, as a new tidy frame."""

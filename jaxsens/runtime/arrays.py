@@ -179,6 +179,15 @@ def argsort(values: Array, stable: bool = False) -> Array:
     return varying_like(jnp.argsort(values), values)
 
 
+def greatest(values: Array, count: int) -> Array:
+    """The places of the `count` greatest values, or of all; the greatest first."""
+    count = min(count, values.size)
+    if traced(values):
+        return varying_like(jax.lax.top_k(values, count)[1], values)
+    some = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return some[np.argsort(-values[some], stable=True)[:count]]
+
+
 def constant(values: Any) -> np.ndarray:
     """For a module's constants, in 32 bits.
 

@@ -69,6 +69,22 @@ def with_weight(weight: Array, most: float = np.inf) -> Any:
     return rows[:: int(rows.size // most) + 1]
 
 
+def scattered(weight: Array, most: int) -> Array:
+    """`with_weight`, among about `most` rows that follow no period of the data."""
+    size, rows = weight.size, np.arange(weight.size)
+    if size > most:
+        rows = np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * size).astype(int))
+    return rows[with_weight(weight[rows])]
+
+
+def rows_like(weight: Array, count: int) -> Array:
+    """`count` rows, spread in proportion to `weight`, so that they need no weights."""
+    xp = namespace(weight)
+    total = xp.cumsum(weight, dtype=float)
+    places = (xp.arange(count) + 0.5) / count * total[-1]
+    return xp.minimum(xp.searchsorted(total, places, "right"), total.size - 1)
+
+
 def in_chunks(
     function: Callable[[Any], Any], total: int, most: int, axis: int = 0, like: Any = ()
 ) -> Any:

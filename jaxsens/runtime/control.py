@@ -61,17 +61,19 @@ def loop(
 
 
 def scan(
-    step: Callable[[State, Any], tuple[State, Array]], state: State, items: tuple[Array, ...]
-) -> tuple[State, Array]:
-    """The last state and each step's array, over the items' leading axis."""
+    step: Callable[[State, Any], tuple[State, Any]], state: State, items: tuple[Array, ...]
+) -> tuple[State, Any]:
+    """The last state and each step's arrays, over the items' leading axis."""
     if traced(state, items):
         return jax.lax.scan(step, varying(state), items)
     found: Any = None
     for number, item in enumerate(zip(*items, strict=True)):
-        state, value = step(state, item)
-        found = np.empty((len(items[0]), *value.shape), value.dtype) if found is None else found
-        found[number] = value
-    return state, found
+        state, values = step(state, item)
+        leaves, structure = jax.tree.flatten(values)
+        found = found or [np.empty((len(items[0]), *v.shape), v.dtype) for v in leaves]
+        for whole, part in zip(found, leaves, strict=True):
+            whole[number] = part
+    return state, jax.tree.unflatten(structure, found)
 
 
 def each(function: Callable[[Any], Any], items: Any, batched: bool = True) -> Any:

@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 import jaxsens
 from helpers import PAIRS, fit, tables, true_nuisances, usual_fit
+from jaxsens.api import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -64,6 +65,15 @@ def test_format_3_still_opens():
     assert fitted._study.sample.vacant[1].size == 10
 
 
+def test_format_4_still_opens():
+    """It has the terms and the stages of `auto`, and balances steps."""
+    fitted = jaxsens.load(FIXTURES / "fit-v4.npz")
+    expected = pd.read_csv(FIXTURES / "fit-v4-qte.csv")
+    np.testing.assert_allclose(fitted.qte(**PAIRS).to_frame()[list(expected)], expected, atol=1e-6)
+    assert "a step in x0" in fitted.diagnostics().stages().found.tolist()
+    assert np.isfinite(fitted.calibrate("x0").to_frame().gamma).all()
+
+
 def test_damaged_and_newer_files_are_refused(tmp_path):
     path, data = tmp_path / "fit.npz", (FIXTURES / "fit-v1.npz").read_bytes()
     flipped = bytearray(data)
@@ -73,7 +83,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         with pytest.raises(jaxsens.InputError, match="damaged"):
             jaxsens.load(path)
     arrays = dict(np.load(FIXTURES / "fit-v1.npz"))
-    manifest = json.loads(arrays["manifest"].tobytes()) | {"version": 4}
+    manifest = json.loads(arrays["manifest"].tobytes()) | {"version": storage.VERSION + 1}
     np.savez(path, **arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)})
     with pytest.raises(jaxsens.InputError, match="newer jaxsens.*Upgrade"):
         jaxsens.load(path)

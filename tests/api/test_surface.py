@@ -11,6 +11,8 @@ RELEASES = [
     json.loads(path.read_text(encoding="utf-8"))
     for path in sorted(Path(__file__).parents[1].glob("fixtures/surface-*.json"))
 ]
+# Defaults that a later release changed on purpose; the changelog says so.
+NEW_DEFAULTS = {("jaxsens.fit", "learner", "'mlp'"): "'auto'"}
 
 
 def positional(parameters):
@@ -23,6 +25,7 @@ def test_names_and_arguments_stay(release):
     for name, before in release["names"].items():
         assert name in now
         if before is not None:
+            before = [[*p[:2], NEW_DEFAULTS.get((name, p[0], p[2]), p[2])] for p in before]
             assert [p for p in before if p not in now[name]] == [], name
             assert positional(now[name])[: len(positional(before))] == positional(before), name
             assert all(p in before or p[2] != "required" for p in now[name]), name

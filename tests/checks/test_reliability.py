@@ -37,10 +37,15 @@ def test_a_models_spill_past_the_outcomes_counts_only_if_the_study_bears_it_out(
     beyond = analyse(table(x, a=a, y=x.sum(1) + a + 0.3 * noise), table(there + 0.8)).ate()
     assert row(beyond).ci_upper == np.inf and "beyond the outcomes" in " ".join(beyond.warnings)
     # A line through a skewed outcome predicts values below zero, which no one has.
-    source = table(x[:, :1], a=a, y=np.exp(x[:, 0] + 0.2 * noise) * (1 + a))
-    fitted = analyse(source, table(there[:, :1] - 0.5))
-    assert fitted._study.nuisances.cdf[:, 0, 900:].mean() > 0.1
-    assert fitted.ate().reliable and covers(fitted.ate(), np.exp(0.02))
+    results = []
+    for rng in seeds(20):
+        x, there, noise = rng.normal(size=(3, 900))
+        fitted = analyse(table(x, a=a, y=np.exp(x + 0.2 * noise) * (1 + a)), table(there - 0.5))
+        assert fitted._study.nuisances.cdf[:, 0, 900:].mean() > 0.1
+        results.append(fitted.ate())
+    assert all(r.reliable for r in results) and sum(covers(r, np.exp(0.02)) for r in results) >= 18
+    # The arms share the target's rows, whose skewness cancels in their difference.
+    assert np.mean([width(r) for r in results]) < 0.33
 
 
 def test_an_unreliable_result_claims_nothing_anywhere():

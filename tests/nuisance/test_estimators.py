@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import RandomForestClassifier, StackingClassifier
+from sklearn.ensemble import RandomForestClassifier, StackingClassifier, VotingClassifier
 from sklearn.linear_model import GammaRegressor, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 
@@ -81,6 +81,22 @@ def test_a_stack_is_a_classifier():
         [("one", make_pipeline(StandardScaler(), LogisticRegression()))], cv=2
     )
     assert np.abs(propensities(stack) - TRUTH).mean() < 0.06
+
+
+@pytest.mark.parametrize("kind", ["stack", "vote"])
+def test_weights_reach_the_pipelines_in_an_ensemble(kind):
+    steps = make_pipeline(StandardScaler(), LogisticRegression())
+    if kind == "vote":
+        ensemble = VotingClassifier([("one", steps), ("two", make_pipeline(steps))], voting="soft")
+        assert_allclose(propensities(ensemble, weights="w"), propensities(steps, weights="w"))
+    else:
+        ensemble = StackingClassifier(
+            [("one", steps)], make_pipeline(LogisticRegression(C=100)), cv=2
+        )
+        found = propensities(ensemble, weights="w")
+        assert np.abs(found - propensities(ensemble)).max() > 1e-3
+        assert np.abs(found - TRUTH).mean() < 0.06
+    assert type(steps) is Pipeline
 
 
 def test_the_seed_reaches_a_splitter():

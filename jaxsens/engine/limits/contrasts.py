@@ -96,6 +96,7 @@ class Noise(NamedTuple):
         fourth: the sum of the errors' fourth powers, in units of `se`.
         arm_se: [arm, end, P], on the arm's own scale; `study_se` is the study's part of it.
         skewness: likewise, of the study's errors.
+        tails: each arm's part in the skewness of the contrast's own errors.
         correlation: between the arms.
     """
 
@@ -104,6 +105,7 @@ class Noise(NamedTuple):
     arm_se: Array
     study_se: Array
     skewness: Array
+    tails: Array
     correlation: Array
 
 
@@ -113,13 +115,17 @@ def _noise(process: Process, contrast: Contrast, parts: Array, slopes: Array) ->
     total = (parts * (slopes / largest)[..., None].astype(np.float32)).sum(0)
     study = parts[..., : design.sizes[0]]
     se, arm_se, study_se = norm(total), norm(parts), norm(study)
-    squares = per(total[..., : design.groups], se[..., None].astype(np.float32)) ** 2
+    standard = per(total[..., : design.groups], se[..., None].astype(np.float32))
+    squares, own = standard**2, per(study, arm_se.max(0)[..., None].astype(np.float32)) ** 2
+    # What the arms' errors share cancels in the contrast, and its skewness with it.
+    cubes = (squares * standard)[..., : design.sizes[0]] / (own.sum(0) + 1e-30)
     return Noise(
         se * largest * unit,
         dot(squares, squares),
         arm_se * unit,
         study_se * unit,
         skewness(study, arm_se),
+        dot(own, cubes[None]),
         per(per(dot(parts[0], parts[1]), arm_se[0]), arm_se[1]),
     )
 
@@ -199,9 +205,8 @@ def _long_tail_width(
     first Edgeworth term. It is doubled, since the samples that miss are those that show least
     of the tail. The other limit is not pulled in.
     """
-    xp, signs = namespace(noise), np.array(contrast.signs)[:, None, None]
-    skew = signs * noise.skewness * (noise.arm_se / (noise.se + 1e-30)) ** 3
-    tail = xp.maximum(direction * skew, 0).sum(0)
+    xp = namespace(noise)
+    tail = xp.maximum(direction * noise.tails, 0).sum(0)
     edgeworth = xp.where(tail > 0, tail * (2 * critical**2 + 1) / 3, 0)
     multiple = student(critical, mean_freedom(process, contrast, noise))
     unknown = contrast.aligned(contrast.what.unknown)[np.flatnonzero(contrast.signs)].sum(0)

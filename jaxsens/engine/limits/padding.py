@@ -60,7 +60,8 @@ def padded_recipe(recipe: Recipe, covariates: int, width: int) -> Recipe:
     parts = xp.split(basis.penalty.T, [first, first + terms])
     sizes = 1 + width, room, len(parts[2])
     penalty = xp.concatenate([padded(p, k, fill=np.inf) for p, k in zip(parts, sizes, strict=True)])
-    return replace(recipe, grid=grid, basis=Basis(padded(basis.terms, room), penalty.T))
+    bins = jax.tree.map(lambda table: padded(table, width), basis.bins)
+    return replace(recipe, grid=grid, basis=Basis(padded(basis.terms, room), bins, penalty.T))
 
 
 def padded_points(like: Any, points: Points) -> Points:

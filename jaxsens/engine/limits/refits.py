@@ -46,7 +46,7 @@ class _Request(NamedTuple):
 
 
 def _refit(key: Key, drawn: Sample, recipe: Recipe, request: _Request, plan: Plan) -> Sums:
-    nuisances = cross_fit(key, drawn, recipe.grid.thresholds, plan)
+    nuisances = cross_fit(key, drawn, recipe.grid.thresholds, replace(plan, averaged=False))
     process, (points, count, grid) = make_process(drawn, nuisances, recipe, False), request
     found = None
     if points is not None:

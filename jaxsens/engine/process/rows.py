@@ -123,10 +123,12 @@ def _balance_arms(
     sample: Sample, nuisances: Nuisances, weights: Weights, basis: Basis
 ) -> tuple[Weights, list[tuple[Columns, Balanced]]]:
     own, fits = sample.weight * sample.in_subgroup, []
-    for arm, weight in enumerate(weights.arms):
-        fitted = balance.fitted_columns(sample, nuisances.thresholds, nuisances.cdf[arm], weight)
-        columns = balance.basis_columns(sample, basis, arm, fitted)
-        arguments = basis.penalty[arm], own * sample.arms[arm], weight, weights.level
+    fitted = [
+        balance.fitted_columns(sample, nuisances.thresholds, nuisances.cdf[arm], weight)
+        for arm, weight in enumerate(weights.arms)
+    ]
+    for arm, columns in enumerate(balance.basis_columns(sample, basis, fitted)):
+        arguments = basis.penalty[arm], own * sample.arms[arm], weights.arms[arm], weights.level
         fits.append((columns, balance.balance(sample, columns, *arguments)))
     moved = weights.moved
     if sample.has_target and sample.propensity is None:

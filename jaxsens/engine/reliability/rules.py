@@ -83,7 +83,9 @@ def small_target(study: Study) -> Rule:
 
 
 def imbalance(study: Study) -> Rule:
-    left = leftover(study.repeated, study.nuisances, overlap.final_weights(study))
+    if not study.sample.x.shape[1] or not maybe(study.sample.x.any()):
+        return Rule()
+    left = leftover(study.repeated, study.nuisances, overlap.final_weights(study), study.pool)
     return Rule(left.shift > _LEFTOVER, left)
 
 

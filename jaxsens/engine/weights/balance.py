@@ -6,17 +6,20 @@ It also amounts to a regression of the residuals on the basis, whose error is co
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ...data.sample import Sample
+from ...nuisance.terms.factors import Bins, no_bins, tamed_products
 from ...runtime.arrays import Array, constant, linalg, matmul, namespace, segment_sum
 from ...runtime.blocks import block_size, in_chunks
 from .populations import by_unit, effective_size
 
-FITTED_LEVELS = constant([0.25, 0.5, 0.75])
+_LEVELS = constant([0.25, 0.5, 0.75])
+FITTED = _LEVELS.size + 1
 _ROWS = 1 << 16
 _MOST_LEVERAGE = 0.9
 
@@ -25,28 +28,25 @@ Columns = Callable[[slice], Array]
 
 
 class Basis(NamedTuple):
-    """What is balanced: a constant, the covariates, products of them, and fitted CDFs.
+    """What is balanced: a constant, the covariates, terms in them, and the fitted CDF and mean.
 
     Attributes:
-        terms: [k, 3], the covariates in each product; -1 stands for none.
+        terms: see `factors`; they refer to `bins`.
         penalty: [arm, K], the ridge on each column, in rows; infinite where it is left out.
     """
 
     terms: Array
+    bins: Bins
     penalty: Array
-
-
-def squares(columns: Array) -> Array:
-    return namespace(columns).stack([columns, columns, 0 * columns - 1], 1)
 
 
 def default_basis(covariates: int, rows: int) -> Basis:
     """Without a look at the data: the squares too, if an arm has the rows."""
-    roomy = 2 * covariates + FITTED_LEVELS.size <= rows / 5
-    terms = squares(np.arange(covariates * roomy))
+    roomy = 2 * covariates + FITTED <= rows / 5
+    terms = tamed_products(*[np.arange(covariates * roomy)] * 2)
     ridge = np.full(covariates + len(terms), crowding(covariates, covariates / rows))
-    fitted = np.full(FITTED_LEVELS.size, 1 if roomy else np.inf)
-    return Basis(terms, np.tile(np.r_[0, ridge, fitted], (2, 1)))
+    fitted = np.full(FITTED, 1 if roomy else np.inf)
+    return Basis(terms, no_bins(covariates), np.tile(np.r_[0, ridge, fitted], (2, 1)))
 
 
 def crowding(columns: Array, load: Array) -> Array:
@@ -54,29 +54,40 @@ def crowding(columns: Array, load: Array) -> Array:
     return 1 + columns * namespace(load).maximum(2 * load - 0.8, 0)
 
 
-def products(x: Array, terms: Array) -> Array:
-    """The terms at these rows, with outlying covariates tamed."""
-    xp = namespace(x)
-    factors = xp.concatenate([3 * xp.arcsinh(x / 3), xp.ones_like(x[:, :1])], axis=1)
-    return factors[:, terms[:, 0]] * factors[:, terms[:, 1]] * factors[:, terms[:, 2]] / 1.3
+def term_columns(x: Array, terms: Array, bins: Bins) -> Array:
+    """[n, k], on about the covariates' scale."""
+    return bins.values(x, terms).T / 1.3
 
 
 def fitted_columns(sample: Sample, thresholds: Array, cdf: Array, weight: Array) -> Array:
-    """An arm's fitted CDF near its quartiles, [n, 3]. Envelopes bend where this does."""
+    """[n, FITTED]: an arm's fitted CDF near its quartiles, where envelopes bend, and its mean."""
     xp, count = namespace(weight), thresholds.size
     last = (thresholds < thresholds[-1]).sum() - 1  # Before the CDF is 1.
     mass = segment_sum(weight, xp.searchsorted(thresholds, sample.outcome), count + 1)
-    place = xp.searchsorted(xp.cumsum(mass), FITTED_LEVELS * mass.sum())
-    return 4 * cdf[xp.minimum(place, last).clip(0)].T - 2
+    place = xp.searchsorted(xp.cumsum(mass), _LEVELS * mass.sum())
+    share, values = mass / (mass.sum() + 1e-30), xp.append(thresholds, thresholds[-1])
+    spread = xp.sqrt(matmul(share, (values - matmul(share, values)) ** 2))
+    # An arm with one value has no mean to balance.
+    widths = xp.where(spread > 1e-6 * (values[-1] - values[0]), xp.diff(values) / spread, 0)
+    mean = matmul(widths.astype(cdf.dtype), cdf)
+    mean = 3 * xp.arcsinh((matmul(weight, mean) / (mass.sum() + 1e-30) - mean) / 3)
+    return xp.column_stack([4 * cdf[xp.minimum(place, last).clip(0)].T - 2, mean])
 
 
-def basis_columns(sample: Sample, basis: Basis, arm: int, fitted: Array) -> Columns:
-    def columns(rows: slice) -> Array:
+def basis_columns(sample: Sample, basis: Basis, fitted: list[Array]) -> list[Columns]:
+    """Each arm's. The terms are worked out once, if all rows come at once."""
+
+    def terms(rows: slice) -> Array:
+        return term_columns(sample.x[rows], basis.terms, basis.bins)
+
+    whole = terms(slice(None)) if sample.size <= rows_at_once(sample) else None
+
+    def columns(arm: int, rows: slice) -> Array:
         xp, x = namespace(sample), sample.x[rows]
-        parts = [x[:, :1] * 0 + 1, x, products(x, basis.terms), fitted[rows]]
+        parts = [x[:, :1] * 0 + 1, x, terms(rows) if whole is None else whole, fitted[arm][rows]]
         return xp.concatenate(parts, 1, dtype=float) * xp.isfinite(basis.penalty[arm])
 
-    return columns
+    return [partial(columns, arm) for arm in (0, 1)]
 
 
 def sum_chunks(function: Callable[[slice], Array], sample: Sample) -> Array:

@@ -1,20 +1,19 @@
 """Which terms to balance, and what imbalance is left in the others.
 
 A term that predicts the outcome model's residuals biases a result in proportion to its
-imbalance. Squares are balanced whenever an arm has room. Products and cubes are added one
+imbalance. Squares are balanced whenever an arm has room. Other candidates are added one
 at a time, for as long as the residuals call for them.
 """
 
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...data.sample import Sample
 from ...nuisance.crossfit import Nuisances
+from ...nuisance.terms import factors
 from ...runtime.arrays import (
     Array,
-    argsort,
     dense_codes,
     known,
     linalg,
@@ -24,13 +23,15 @@ from ...runtime.arrays import (
     set_at,
 )
 from ...runtime.blocks import selected, with_weight
-from ...runtime.control import loop, maybe
+from ...runtime.control import loop
 from . import balance
-from .balance import FITTED_LEVELS, Basis
+from .balance import FITTED, Basis
+from .candidates import Pool
 from .populations import Weights, effective_size
+from .residuals import cdf_residuals
 
 _LOAD = 0.2  # The share of an arm's effective rows that its basis may use up.
-_MOST_ROWS, _MOST_CROSSED, _MOST_SQUARED, _MOST_ADDED = 40_000, 20, 100, 30
+_MOST_ROWS, _MOST_ADDED = 40_000, 30
 _WORTH = 0.25  # In standard errors: the least shift for which a doubtful term is added.
 
 
@@ -38,54 +39,11 @@ class Leftover(NamedTuple):
     """The term whose imbalance moves the result furthest, and by how many standard errors.
 
     Attributes:
-        term: its three covariates; -1 stands for none.
+        term: see `factors`.
     """
 
     term: Array
     shift: Array
-
-
-class _Pool(NamedTuple):
-    """Squares, then cubes, then products.
-
-    Attributes:
-        real: whether the term adds anything, which the square of an indicator does not.
-        squares: how many come first.
-    """
-
-    terms: Array
-    real: Array
-    squares: int
-
-
-def _pool(x: Array) -> _Pool:
-    xp, some = namespace(x), x[:: len(x) // 5000 + 1]
-    varied, curved = some.min(0) < some.max(0), ((some.min(0) < some) & (some < some.max(0))).any(0)
-    order = argsort(-1 * varied - 1 * curved, stable=True)
-    squared, crossed = order[:_MOST_SQUARED], order[:_MOST_CROSSED]
-    pairs = crossed[np.array(list(combinations(range(crossed.size), 2)), int).reshape(-1, 2)]
-    terms = [
-        balance.squares(squared),
-        crossed[:, None].repeat(3, 1),
-        xp.pad(pairs, ((0, 0), (0, 1)), constant_values=-1),
-    ]
-    real = xp.concatenate([curved[squared], curved[crossed], varied[pairs].all(1)])
-    kept = selected(real)
-    return _Pool(xp.concatenate(terms)[kept], real[kept], selected(curved[squared]).size)
-
-
-def _rank_residuals(sample: Sample, nuisances: Nuisances, arm: int, rows: Any, own: Array) -> Array:
-    """The mean residual over a spread of thresholds: like a rank, it has no long tail."""
-    xp, cuts, outcome = namespace(sample), nuisances.thresholds, sample.outcome[rows]
-    total = segment_sum(1.0 * (own > 0), xp.searchsorted(cuts, outcome), cuts.size + 1).cumsum()
-    place = xp.searchsorted(total, np.arange(1, 16) / 16 * total[-1])
-    place = xp.append(place[0] - 1, place).clip(0, cuts.size - 1)
-    once = xp.diff(place, prepend=-1) > 0
-    if nuisances.censored is None:
-        below = outcome <= cuts[place, None]
-    else:
-        below = nuisances.censored.below[place][:, rows]
-    return matmul(once / once.sum(), below - nuisances.cdf[arm, place][:, rows])
 
 
 class _Arm(NamedTuple):
@@ -148,13 +106,15 @@ def _start(sample: Sample, rows: Any, h: Array, base: Array, gap: Array) -> _Arm
     )
 
 
-def _regressions(sample: Sample, nuisances: Nuisances, weights: Weights, pool: _Pool) -> list[_Arm]:
+def _regressions(sample: Sample, nuisances: Nuisances, weights: Weights, pool: Pool) -> list[_Arm]:
     xp, arms = namespace(sample), []
 
-    def columns(rows: Any) -> Array:
+    def evaluate(rows: Any) -> Array:
         x = sample.x[rows]
-        return xp.concatenate([x, balance.products(x, pool.terms) * pool.real], 1)
+        return xp.concatenate([x, balance.term_columns(x, pool.terms, pool.bins) * pool.real], 1)
 
+    once = sample.size <= balance.rows_at_once(sample)
+    columns = evaluate(slice(None)).__getitem__ if once else evaluate
     shares = weights.arms / (weights.arms.sum(1, keepdims=True) + 1e-30)
     shares = xp.concatenate([weights.level[None], shares], dtype=np.float32)
     means = balance.sum_chunks(
@@ -163,7 +123,7 @@ def _regressions(sample: Sample, nuisances: Nuisances, weights: Weights, pool: _
     for arm, weight in enumerate(weights.arms):
         own = sample.weight * sample.arms[arm] * sample.in_subgroup
         rows = with_weight(own, _MOST_ROWS)
-        residuals = _rank_residuals(sample, nuisances, arm, rows, own[rows])
+        residuals = cdf_residuals(sample, nuisances, arm, rows, own[rows]).location
         h = xp.column_stack([columns(rows), residuals])
         base = balance.regression_weights(own, abs(weight))[rows]
         arms.append(_start(sample, rows, h, base, means[0] - means[1 + arm]))
@@ -175,10 +135,14 @@ def _standard_error(sample: Sample, weights: Weights) -> Array:
     return (1 / effective_size(weights.arms, sample.people)).sum() ** 0.5
 
 
-def choose_basis(sample: Sample, nuisances: Nuisances, weights: Weights) -> Basis:
+def choose_basis(sample: Sample, nuisances: Nuisances, weights: Weights, pool: Pool) -> Basis:
     """The basis for these unbalanced weights."""
-    xp, width, pool = namespace(sample), sample.x.shape[1], _pool(sample.x)
-    se, sure = _standard_error(sample, weights), 2 * xp.log(pool.real.sum() + 1) + 4
+    xp, width = namespace(sample), sample.x.shape[1]
+    se, sure, luck = (
+        _standard_error(sample, weights),
+        pool.chance + 4,
+        xp.pad(pool.luck, (width, 0)),
+    )
     squared, curved, arms, fitted = (
         width + np.arange(pool.squares),
         pool.real[: pool.squares],
@@ -190,15 +154,15 @@ def choose_basis(sample: Sample, nuisances: Nuisances, weights: Weights) -> Basi
         room = arm.load + (arm.cost[squared] * curved).sum() / arm.size <= _LOAD
         arms.append(arm.add(squared, curved & room) if pool.squares else arm)
         cost = arm.cost[:width].max()
-        room = arms[-1].load + FITTED_LEVELS.size * cost / arm.size <= _LOAD
-        fitted.append(xp.full(FITTED_LEVELS.size, xp.where(room & sample.x.any(), cost, np.inf)))
+        room = arms[-1].load + FITTED * cost / arm.size <= _LOAD
+        fitted.append(xp.full(FITTED, xp.where(room & sample.x.any(), cost, np.inf)))
 
     def add_the_best(state: tuple[list[_Arm], Array]) -> tuple[list[_Arm], Array]:
         arms, left = state
         t, shift = xp.stack([arm.evidence() for arm in arms], 1)
         # Evidence that a term matters may earn it a little more than the usual room.
         able = xp.stack([~a.used & (a.load + a.cost[:-1] / a.size <= 2 * _LOAD) for a in arms])
-        evidence, moved = ((t * able) ** 2).sum(0), abs(shift * able).sum(0) / se
+        evidence, moved = ((t * able) ** 2).sum(0) - luck, abs(shift * able).sum(0) / se
         wanted = (evidence > sure) | ((evidence > 6) & (moved > _WORTH))
         best = xp.argmax(evidence * wanted)[None]
         arms = [arm.add(best, (can & wanted)[best]) for arm, can in zip(arms, able, strict=True)]
@@ -214,19 +178,16 @@ def choose_basis(sample: Sample, nuisances: Nuisances, weights: Weights) -> Basi
         penalties.append(
             xp.concatenate([xp.zeros(1), ridge[:width], ridge[width + kept], of_fitted])
         )
-    return Basis(pool.terms[kept], xp.stack(penalties))
+    return Basis(pool.terms[kept], pool.bins, xp.stack(penalties))
 
 
-def leftover(sample: Sample, nuisances: Nuisances, weights: Weights) -> Leftover:
+def leftover(sample: Sample, nuisances: Nuisances, weights: Weights, pool: Pool) -> Leftover:
     """What the final weights leave: among terms that clearly predict the residuals, the worst."""
     xp, width = namespace(sample), sample.x.shape[1]
-    if not width or not maybe(sample.x.any()):
-        return Leftover(np.full(3, -1), np.zeros(()))
-    pool = _pool(sample.x)
     t, shift = xp.stack(
         [arm.evidence() for arm in _regressions(sample, nuisances, weights, pool)], 1
     )
-    clear = (t**2).sum(0) > 2 * xp.log(width + pool.real.sum()) + 6
+    clear = (t**2).sum(0) - xp.pad(pool.luck, (width, 0)) > pool.chance + 6
     moved = clear * abs(shift[1] - shift[0]) / _standard_error(sample, weights)
-    alone = np.pad(np.arange(width)[:, None], ((0, 0), (0, 2)), constant_values=-1)
+    alone = factors.tamed_products(np.arange(width))
     return Leftover(xp.concatenate([alone, pool.terms])[moved.argmax()], moved.max())

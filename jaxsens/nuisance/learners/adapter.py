@@ -62,7 +62,9 @@ class Adapter:
 
     def _predict(self, x: Any, y: np.ndarray, weight: np.ndarray, query: Any, seed: int) -> Any:
         model = conventions.fresh_copy(self.estimator, seed)
-        weights = {} if np.allclose(weight, 1) else {conventions.weight_argument(model): weight}
+        weights = {} if np.allclose(weight, 1) else {"sample_weight": weight}
+        if weights:
+            conventions.accept_weights(model)
         with conventions.plain_routing():
             model.fit(x, y, **weights)
         if not conventions.is_classifier(model):

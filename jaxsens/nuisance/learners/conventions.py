@@ -5,6 +5,7 @@ import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 from ...errors import InputError
@@ -51,25 +52,41 @@ def wants_categories(model: Any, names: set[str]) -> bool:
     )
 
 
-def weight_argument(model: Any) -> str:
-    """The keyword of `model.fit` that carries weights to the model inside it."""
+def _check_weights(model: Any) -> None:
     if hasattr(model, "steps"):
-        name, last = model.steps[-1]
-        return f"{name}__{weight_argument(last)}"
+        return _check_weights(model.steps[-1][1])
     parameters = inspect.signature(model.fit).parameters
-    if "sample_weight" in parameters:
-        return "sample_weight"
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        raise InputError(
-            f"{type(model).__name__}.fit takes no sample_weight, which survey weights, counts "
-            "and the bootstrap need. Use an estimator that does."
-        )
-    # Searches and wrappers pass their keywords on.
-    inner = getattr(model, "estimator", getattr(model, "regressor", None))
-    return "sample_weight" if inner is None else weight_argument(inner)
+    if "sample_weight" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return None
+    raise InputError(
+        f"{type(model).__name__}.fit takes no sample_weight, which survey weights, counts "
+        "and the bootstrap need. Use an estimator that does."
+    )
+
+
+@cache
+def _taking_weights(pipeline: Any) -> type:
+    def fit(self: Any, x: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
+        if sample_weight is not None:
+            _check_weights(self)
+            more[f"{self.steps[-1][0]}__sample_weight"] = sample_weight
+        return pipeline.fit(self, x, y, **more)
+
+    return type(pipeline.__name__, (pipeline,), {"fit": fit})
+
+
+def accept_weights(model: Any) -> None:
+    """Has every pipeline in this copy hand `sample_weight` to its last step.
+
+    Stacks, votes and searches pass that keyword to their members, and a pipeline refuses it.
+    """
+    _check_weights(model)
+    for part in {id(part): part for part in _parts(model)}.values():
+        if hasattr(part, "steps") and hasattr(part, "get_params"):
+            part.__class__ = _taking_weights(part.__class__)
 
 
 def plain_routing() -> AbstractContextManager[Any]:
-    """Keywords go where `weight_argument` sends them, whatever the user has switched on."""
+    """Weights go where `accept_weights` sends them, whatever the user has switched on."""
     sklearn = sys.modules.get("sklearn")
     return sklearn.config_context(enable_metadata_routing=False) if sklearn else nullcontext()

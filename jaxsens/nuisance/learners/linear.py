@@ -42,6 +42,12 @@ class LocationScale(NamedTuple):
     scale: Array
 
 
+def optimism(rows: Array, spent: Array) -> Array:
+    """By what factor new rows miss more than the rows that were fitted."""
+    xp, rows = namespace(rows, spent), rows.clip(1)
+    return xp.sqrt((rows + spent) / xp.maximum(rows - spent, rows / 4))
+
+
 def fit_location_scale(x: Array, outcome: Outcome, weight: Array) -> tuple[LocationScale, Array]:
     """Ridge regressions of each arm's outcome and of its spread, and its residuals' table."""
     xp = namespace(x)
@@ -51,10 +57,8 @@ def fit_location_scale(x: Array, outcome: Outcome, weight: Array) -> tuple[Locat
         location, spent = ridge(outcome.value)
         residual = outcome.value - location
         scale = spread(ridge, residual, weight) * (mean(xp.abs(residual), weight) + 1e-6)
-        # New rows miss by more than the rows that were fitted.
-        rows = xp.maximum(weight.sum(), 1)
-        optimism = xp.sqrt((rows + spent) / xp.maximum(rows - spent, rows / 4))
-        return location, scale * optimism, residual_table(residual / scale, weight)
+        table = residual_table(residual / scale, weight)
+        return location, scale * optimism(weight.sum(), spent), table
 
     location, scale, table = each(one_arm, (outcome.treatment == xp.arange(2)[:, None]) * weight)
     return LocationScale(location.T, scale.T), table

@@ -1,34 +1,20 @@
-"""The default learner: a penalised linear model, corrected by a Flax network."""
+"""The learners that end in a Flax network; `staged` has their steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, check_count, check_share
 from ...runtime import random
-from ...runtime.arrays import Array, known, namespace, sigmoid
+from ...runtime.arrays import Array
 from ...runtime.programs import fingerprint
 from ...runtime.random import Key
 from ..folds import Outcome, Task
 from ..spells import Spells
-from . import probit
-from .hazards import fit_hazards, proportional_risks
-from .linear import fit_location_scale, location_scale_cdf
-from .losses import PACE, in_arm
-from .regression import logistic
-from .training import MIN_HOLDOUT, Model, Trainer
-
-_BOTH_ARMS = np.array([[0], [1]], np.float32)
-
-
-def _note_untrained(task: Task, trained: Any) -> None:
-    if not known(trained.any(), True):
-        task.notes.append(
-            f"No network was trained for the {task.name}: fewer than {MIN_HOLDOUT} effective "
-            "rows could be held out to check one. Its linear model was used alone."
-        )
+from . import staged
+from .training import Model, Trainer
 
 
 @dataclass(frozen=True)
@@ -77,57 +63,18 @@ class MLP:
         return fingerprint(predict, np.zeros((64, width), np.float32))
 
     def probability(self, key: Key, task: Task, label: Array) -> Array:
-        xp, task = namespace(label), task.discounted(label)
-        trainer, sign = self._trainer("binary", task), xp.where(label, -1, 1)
-
-        def one_fold(key: Key, weight: Array, own: Array) -> tuple[Array, Array]:
-            odds = logistic(task.x, label, weight)
-            found, trained = trainer.correction(key, xp.stack([odds, sign], 1), weight, own)
-            return odds + found[:, 0], trained
-
-        odds, trained = task.each_fold(key, one_fold, heavy=True)
-        _note_untrained(task, trained)
-        return sigmoid(odds)
+        return staged.probability(key, self._trainer("binary", task.discounted(label)), label)
 
     def cdf(self, key: Key, task: Task, outcome: Outcome) -> Array:
-        xp, task, arm = namespace(task.x), task.discounted(outcome.rank), outcome.treatment
-        trainer = self._trainer("interval", task)
-
-        def one_fold(key: Key, weight: Array, own: Array) -> tuple[Any, Any]:
-            scores, ends, middle = probit.normal_scores(outcome, weight)
-            heads = probit.linear_heads(task.x, arm, middle, weight)
-            facts = [arm[:, None].astype(ends.dtype), ends, probit.own_arm(heads, arm)]
-            wanted = own | (weight > 0)
-            found, trained = trainer.correction(key, xp.concatenate(facts, 1), weight, wanted)
-            heads = heads + PACE * in_arm(found[:, None], _BOTH_ARMS)
-            scores = probit.match_marginals(heads, scores, arm, weight)
-            linear, table = fit_location_scale(task.x, outcome, weight)
-            held = weight * task.holdout
-            share = probit.linear_share(heads, scores, linear, table, outcome, held)
-            return (heads, linear), (scores, table, share, trained)
-
-        (heads, linear), (scores, tables, share, trained) = task.each_fold(
-            key, one_fold, heavy=True
-        )
-        _note_untrained(task, trained)
-
-        def predict(rows: slice) -> Array:
-            ours, own = probit.cdfs(heads[rows], scores, task.fold[rows]), share[task.fold[rows]]
-            theirs = location_scale_cdf(task, linear, tables, outcome.cuts, rows)
-            return (1 - own) * ours + own * theirs
-
-        return task.tabulate(predict, outcome.cuts.size)
+        return staged.cdf(key, self._trainer("interval", task.discounted(outcome.rank)), outcome)
 
     def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
-        xp, task = namespace(spells), task.discounted(spells.stop)
-        trainer, events = self._trainer("hazard", task), spells.events
+        return staged.hazard(key, self._trainer("hazard", task.discounted(spells.stop)), spells)
 
-        def risks(key: Key, weight: Array, own: Array) -> tuple[Array, Array]:
-            linear = proportional_risks(task.x, spells, weight)
-            facts = xp.column_stack([spells.arm, events, spells.expected(linear, weight)])
-            found, trained = trainer.correction(key, facts, weight, own | (weight > 0))
-            return linear + in_arm(found[:, None], _BOTH_ARMS), trained
 
-        hazards, trained = fit_hazards(key, task, spells, risks, heavy=True)
-        _note_untrained(task, trained)
-        return hazards
+@dataclass(frozen=True)
+class Auto(MLP):
+    """The `auto` learner, which looks for terms before it trains its network."""
+
+    def _trainer(self, loss: str, task: Task) -> Trainer:
+        return replace(super()._trainer(loss, task), after_terms=True)

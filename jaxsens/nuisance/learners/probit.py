@@ -1,4 +1,6 @@
-"""The `mlp` learner's CDF: a probit transformation model, monotone by construction."""
+"""The CDF that a network corrects: a probit transformation model, monotone by construction."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +49,12 @@ def linear_heads(x: Array, treatment: Array, score: Array, weight: Array) -> Arr
     residual = score - xp.where(treatment == 1, location[1], location[0])
     size = xp.sqrt(each(lambda w: mean(residual**2, w), arms) + 1e-3)
     scale = size[:, None] * spread(ridge, residual / size[treatment], weight)
+    return make_heads(location, scale)
+
+
+def make_heads(location: Array, scale: Array) -> Array:
+    """[n, 2, head] with no bends, from [2, n] values."""
+    xp = namespace(location)
     head = xp.stack([location.T, xp.log(scale.T)], axis=-1)
     return xp.pad(head, ((0, 0), (0, 0), (0, HEAD - 2)))
 
@@ -71,26 +79,37 @@ def match_marginals(heads: Array, scores: Array, treatment: Array, weight: Array
     return cummax(each(one_arm, xp.arange(2)))
 
 
-def linear_share(
-    heads: Array,
-    scores: Array,
-    linear: LocationScale,
-    table: Array,
-    outcome: Outcome,
-    weight: Array,
-) -> Array:
-    """The share of the location-scale model in the mixture with the least squared error."""
-    xp, rows = namespace(heads), with_weight(weight, _AVERAGED_ROWS)
-    arm, weight = outcome.treatment[rows], weight[rows]
-    some = (2 * np.arange(12) + 1) * outcome.cuts.size // 24
-    ours = own_arm(xp.stack([_at_scores(heads[rows, a], scores[a, some]) for a in (0, 1)], 1), arm)
-    location, scale = (own_arm(part[rows, :, None], arm) for part in linear)
-    gap = read_tables(table, arm[:, None], (outcome.cuts[some] - location) / scale) - ours
-    miss = (outcome.rank[rows, None] <= some) - ours
-    # A few rows' worth of pull towards an even mix steadies a small holdout.
-    total = mean(xp.stack([gap * miss, gap * gap], 1).mean(-1), weight)
-    pull = 0.1 / (weight.sum() + 1)
-    return xp.clip((total[0] + pull / 2) / (total[1] + pull), 0, 1)
+class Mixture(NamedTuple):
+    """One fold's CDF: this model, with a `share` of a location-scale one."""
+
+    heads: Array
+    scores: Array
+    linear: LocationScale
+    table: Array
+    share: Array
+
+    def _errors(self, outcome: Outcome, rows: Any) -> tuple[Array, Array]:
+        """[row, 12 thresholds]: this model's residuals, and how far the other is from it."""
+        xp, arm = namespace(self), outcome.treatment[rows]
+        some = (2 * np.arange(12) + 1) * outcome.cuts.size // 24
+        both = [_at_scores(self.heads[rows, a], self.scores[a, some]) for a in (0, 1)]
+        ours = own_arm(xp.stack(both, 1), arm)
+        location, scale = (own_arm(part[rows, :, None], arm) for part in self.linear)
+        theirs = read_tables(self.table, arm[:, None], (outcome.cuts[some] - location) / scale)
+        return (outcome.rank[rows, None] <= some) - ours, theirs - ours
+
+    def with_best_share(self, outcome: Outcome, weight: Array) -> "Mixture":
+        """With the share that has the least squared error on these rows."""
+        xp, rows = namespace(self), with_weight(weight, _AVERAGED_ROWS)
+        (miss, gap), weight = self._errors(outcome, rows), weight[rows]
+        # A few rows' worth of pull towards an even mix steadies a small holdout.
+        total = mean(xp.stack([gap * miss, gap * gap], 1).mean(-1), weight)
+        pull = 0.1 / (weight.sum() + 1)
+        return self._replace(share=xp.clip((total[0] + pull / 2) / (total[1] + pull), 0, 1))
+
+    def brier(self, outcome: Outcome, rows: Array) -> Array:
+        miss, gap = self._errors(outcome, rows)
+        return ((miss - self.share * gap) ** 2).mean(1)
 
 
 def cdfs(heads: Array, scores: Array, fold: Array) -> Array:

@@ -4,11 +4,13 @@ That needs no inner cross-validation, so it is cheap to repeat over folds and re
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from ...runtime.arrays import Array, linalg, matmul, namespace, sigmoid
 from ...runtime.blocks import with_weight
-from ...runtime.control import loop
+from ...runtime.control import each, loop
+from ..evidence import best_penalty
 
 _PENALTY_RANGE = (1.0, 1e6)
 _TINY = 1e-12
@@ -19,28 +21,47 @@ def mean(values: Array, weight: Array) -> Array:
     return matmul(weight, values) / (weight.sum() + _TINY)
 
 
+class Ridge(NamedTuple):
+    """Covariates, decomposed once for any number of outcomes.
+
+    Attributes:
+        centre, spectrum, axes: their weighted means, and the eigensystem of their moments.
+    """
+
+    centre: Array
+    spectrum: Array
+    axes: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, x: Array, weight: Array) -> "Ridge":
+        rows = with_weight(weight)
+        centre = mean(x[rows], weight[rows])
+        x = x[rows] - centre
+        spectrum, axes = linalg("eigh", matmul(x.T * weight[rows], x))
+        return cls(centre, namespace(x).maximum(spectrum, 0), axes, weight)
+
+    def fit(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Fitted values on all rows, and the degrees of freedom spent."""
+        weight, spectrum = self.weight, self.spectrum
+        level = mean(y, weight)
+        weighted = weight * (y - level)
+        moment = matmul(matmul(weighted, x), self.axes)
+        total = matmul(weighted, y - level) + _TINY
+        shrunk = spectrum + best_penalty(spectrum, moment, total, weight.sum() - 1)[0]
+        slopes = matmul(self.axes, moment / shrunk)
+        level = level - matmul(self.centre, slopes)
+        return level + matmul(x, slopes), 1 + (spectrum / shrunk).sum()
+
+
 def ridge_with(x: Array, weight: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """A function from y to fitted values on all rows, and the degrees of freedom spent."""
-    xp, rows = namespace(x, weight), with_weight(weight)
-    weight = weight[rows]
-    every = x - mean(x[rows], weight)
-    x = every[rows]
-    spectrum, axes = linalg("eigh", matmul(x.T * weight, x))
-    spectrum = xp.maximum(spectrum, 0)
-    penalties = xp.logspace(-1, 7, 49, dtype=x.dtype)[:, None]
-    complexity = xp.log1p(spectrum / penalties).sum(1)
+    return partial(Ridge.of(x, weight).fit, x)
 
-    def fit(y: Array) -> tuple[Array, Array]:
-        centre = mean(y[rows], weight)
-        y = y[rows] - centre
-        moment = matmul(matmul(weight * y, x), axes)
-        total = matmul(weight, y * y) + _TINY
-        unexplained = xp.maximum(total - (moment**2 / (spectrum + penalties)).sum(1), 1e-6 * total)
-        cost = xp.maximum(weight.sum() - 1, 0) * xp.log(unexplained)
-        shrunk = spectrum + penalties[xp.argmin(cost + complexity), 0]
-        return centre + matmul(every, matmul(axes, moment / shrunk)), 1 + (spectrum / shrunk).sum()
 
-    return fit
+def ridges_with(x: Array, weights: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Likewise for each of several sets of weights, with the results stacked."""
+    ridges = each(partial(Ridge.of, x), weights)
+    return lambda y: each(lambda ridge: ridge.fit(x, y), ridges)
 
 
 def spread(ridge: Callable[[Array], tuple[Array, Array]], residual: Array, weight: Array) -> Array:

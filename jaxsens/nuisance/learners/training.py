@@ -3,7 +3,6 @@
 The device's programs see batches, never the sample, so one program serves every data set.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,7 +18,7 @@ from jaxsens_kernels import hardware
 
 from ...runtime import random
 from ...runtime.arrays import Array, distinct, namespace, set_at
-from ...runtime.blocks import block_size, in_chunks, padded, rung, selected
+from ...runtime.blocks import block_size, in_chunks, padded, rows_like, rung, selected
 from ...runtime.control import loop, maybe
 from ...runtime.programs import program
 from ...runtime.random import Key
@@ -27,8 +26,9 @@ from ..folds import Task
 from .losses import LOSSES
 
 MIN_HOLDOUT, _MAX_HOLDOUT = 40, 8192
+_MIN_AFTER_TERMS = 120  # With fewer, what terms leave is too faint for a network to find.
 _ROUND = 20  # Steps in one call.
-_PATIENCE = 8
+_PATIENCE, _PATIENCE_AFTER_TERMS = 8, 3  # Terms have found the products, which take long.
 _LASSO, _DECAY = 0.04, 0.02
 _AVERAGING = 0.05
 _LEAST_FEATURES = 32
@@ -158,14 +158,6 @@ class _Search(NamedTuple):
     round: Array
 
 
-def _rows_like(weight: Array, count: int) -> Array:
-    """`count` rows, spread in proportion to `weight`, so that batches need no weights."""
-    xp = namespace(weight)
-    total = xp.cumsum(weight, dtype=float)
-    places = (xp.arange(count) + 0.5) / count * total[-1]
-    return xp.minimum(xp.searchsorted(total, places, "right"), total.size - 1)
-
-
 class _Fold(NamedTuple):
     """One fold's training.
 
@@ -175,6 +167,7 @@ class _Fold(NamedTuple):
         worth: the holdout's effective rows.
         rates: Adam's, and the penalties'.
         steps: the most to take.
+        patience: how many rounds without a gain end it.
     """
 
     facts: Array
@@ -184,6 +177,7 @@ class _Fold(NamedTuple):
     worth: Array
     rates: Array
     steps: Array
+    patience: Array
 
 
 Inputs = Callable[[Array], Array]  # From rows to their features.
@@ -224,7 +218,7 @@ def _search(key: Key, model: Model, inputs: Inputs, fold: _Fold, size: int) -> t
         return _Search(training, best, best_loss, best_round, now)
 
     def improving(state: _Search) -> Array:
-        fresh = state.round - state.best_round < _PATIENCE + state.best_round // 3
+        fresh = state.round - state.best_round < fold.patience + state.best_round // 3
         return fresh & (state.round * turns * _ROUND < fold.steps)
 
     start, zero = fold.start, xp.int32(0)
@@ -246,12 +240,13 @@ def _search_at_once(seed: Array, features: Array, fold: _Fold, *, model: Model, 
 
 @dataclass(frozen=True)
 class Trainer:
-    """Learns, one fold at a time, what a linear model has missed."""
+    """Learns, one fold at a time, what a linear model has missed, or one with terms."""
 
     model: Model
     task: Task
     learning_rate: float
     max_steps: int
+    after_terms: bool = False
 
     def _features(self, x: Array) -> Array:
         features = self.model.features(x)
@@ -277,13 +272,14 @@ class Trainer:
         used, width = model.features(task.x[:1]).shape[1], self._features(task.x[:1]).shape[1]
         fold = _Fold(
             facts,
-            _rows_like(weight * ~task.holdout, 4 * size),
-            _rows_like(held, min(size // 5 + 1, _MAX_HOLDOUT)),
+            rows_like(weight * ~task.holdout, 4 * size),
+            rows_like(held, min(size // 5 + 1, _MAX_HOLDOUT)),
             _start(init_key, model, used, width),
             xp.asarray(held.sum()),
             # Penalties fade as the rows grow, as a fixed prior would.
             xp.asarray([self.learning_rate, (weight.sum() + 1) ** -0.5], np.float32),
             xp.asarray(self.max_steps * enough.astype(np.int32)),
+            xp.asarray(_PATIENCE_AFTER_TERMS if self.after_terms else _PATIENCE, np.int32),
         )
         if not at_once:
             return *_search(batch_key, model, self._inputs, fold, size), None
@@ -296,16 +292,17 @@ class Trainer:
 
     def _recall(self, key: Key, facts: Array, weight: Array, enough: Array) -> tuple[Any, ...]:
         """`_train`, unless the task has kept its answer."""
-        task, kept = self.task, self.task.networks
-        if kept is None or self.model.private:
+        task, outputs = self.task, [None]
+        if task.networks is None or self.model.private:
             return self._train(key, facts, weight, enough)
+
+        def train() -> Array:
+            best, trust, outputs[0] = self._train(key, facts, weight, enough)
+            return np.append(best, trust)
+
         about = _EDITION, self.model, self.learning_rate, self.max_steps, task.name, key
-        name = hashlib.sha256(repr(about).encode() + weight[: task.rows].tobytes()).hexdigest()[:24]
-        if name in kept:
-            return kept[name][:-1], kept[name][-1], None
-        found = self._train(key, facts, weight, enough)
-        kept[name] = np.append(*found[:2])
-        return found
+        kept = task.recall((*about, *["after terms"] * self.after_terms), weight, train)
+        return kept[:-1], kept[-1], outputs[0]
 
     def correction(
         self, key: Key, facts: Array, weight: Array, wanted: Array
@@ -316,10 +313,11 @@ class Trainer:
         may be left at zero.
         """
         # So few rows would vouch for an overfitted network by chance, so none is trained.
-        enough, facts = (weight * self.task.holdout).sum() >= MIN_HOLDOUT, facts.astype(np.float32)
+        least = _MIN_AFTER_TERMS if self.after_terms else MIN_HOLDOUT
+        enough, facts = (weight * self.task.holdout).sum() >= least, facts.astype(np.float32)
         xp, size = namespace(weight), len(weight)
         found = xp.zeros((size, self.model.outputs), np.float32)
-        if not maybe(enough):
+        if not maybe(enough) or (self.after_terms and self.task.size < 6 * least):
             return found, enough
         best, trust, outputs = self._recall(key, facts, weight, enough)
         rows = xp.asarray(selected(wanted))
