@@ -441,16 +441,15 @@ def sweep(_):
 
     import nonregular_numpy
     from jaxsens import simulate
-    from jaxsens.simulate.running import devices, runner
-    from jaxsens.simulate.scoring import oracle
+    from jaxsens.simulate.running import devices, drawing, steps
+    from jaxsens.simulate.scoring.oracle import oracle
 
     jax.config.update("jax_enable_x64", True)
     plan, size, rng = simulate.experiment("nonregular"), (2000, 3000), np.random.default_rng(0)
     plan = replace(plan, methods=plan.methods[:3])
-    shared = jax.random.key(0), oracle.oracle(plan)
-    step = partial(
-        runner.make_step(plan, size, devices.make_mesh(jax.devices()[:1]), 1), np.arange(5), shared
-    )
+    setting = steps.Setting(plan, size, drawing.sampler(plan, {}, size), (), oracle(plan, {}))
+    programs = steps.Programs(devices.make_mesh(jax.devices()[:1]), 1)
+    step = partial(programs.runner(setting, plan.methods, 5)[0], np.arange(5, dtype=np.int32))
 
     def rival(kappa=nonregular_numpy.kappa_by_bisection, count=5):
         return [nonregular_numpy.replicate(rng, plan, size, kappa)[1] for _ in range(count)]

@@ -38,7 +38,7 @@ SWEEP = simulate.Sweep(DESIGN, [(300, 300)], [(1, 1), (2, 1.5)], [METHOD], repli
 
 if __name__ == "__main__":
     if len(sys.argv) > 2:
-        from jaxsens.cli.commands import join_hosts
+        from jaxsens.cli.sweeps import join_hosts
 
         join_hosts(f"127.0.0.1:{sys.argv[2]}", 2, int(sys.argv[3]))
     simulate.run(SWEEP, sys.argv[1], block=jax.local_device_count())

@@ -205,17 +205,19 @@ def check_device() -> None:
 
 @app.command()
 def sweep(
-    name: Annotated[str, Argument(help="regular, highdim or nonregular.")],
-    out: Annotated[Path, Option(help="The folder to fill, or to resume.")],
-    replications: Annotated[int | None, Option(help="By default the paper's.")] = None,
-    seed: Annotated[int, Option(help="Fixes every replication.")] = 0,
+    name: Annotated[
+        str, Argument(help="Your own, as file.py:name; or regular, highdim or nonregular.")
+    ],
+    out: Annotated[Path, Option(help="The folder to fill, resume or grow.")],
+    replications: Annotated[int | None, Option(help="By default the sweep's own.")] = None,
+    seed: Annotated[int | None, Option(help="Fixes every replication.")] = None,
     sizes: Annotated[
-        Text, Option(help="Source sizes, as 400,800; targets are 1.5 times that.")
+        Text, Option(help="Source sizes, as 400,800; targets keep their ratio.")
     ] = None,
     learner: Annotated[Text, Option(help="Use this learner in every method.")] = None,
     block: Annotated[int | None, Option(help="Replications between saves.")] = None,
     batch: Annotated[int | None, Option(help="Replications that a device vectorises.")] = None,
-    precision: Annotated[str, Option(help="float64, or float32 for speed on a GPU.")] = "float64",
+    precision: Annotated[Text, Option(help="float64, or float32 for speed on a GPU.")] = None,
     distributed: Annotated[
         bool, _hosts("Join the job's other tasks, as under SLURM.", "--distributed")
     ] = False,
@@ -223,20 +225,46 @@ def sweep(
     processes: Annotated[int | None, _hosts("How many processes there are.")] = None,
     process_id: Annotated[int | None, _hosts("This one's number, from 0.")] = None,
 ) -> None:
-    """Run one of the paper's Experiments 2 to 4."""
-    from . import commands
+    """Run your own sweep, or one of the paper's Experiments 2 to 4."""
+    from . import sweeps
     from .request import parse_numbers
 
     if distributed or (coordinator, processes, process_id) != (None, None, None):
-        commands.join_hosts(coordinator, processes, process_id)
-    pairs = sizes and [(int(n), int(1.5 * n)) for n in parse_numbers("--sizes", sizes)]
-    commands.sweep(
-        name,
-        out,
-        {"replications": replications, "seed": seed, "sizes": pairs, "precision": precision},
-        learner,
-        block,
-        batch,
+        sweeps.join_hosts(coordinator, processes, process_id)
+    changes = {"replications": replications, "seed": seed, "precision": precision}
+    sources = parse_numbers("--sizes", sizes) if sizes else None
+    sweeps.sweep(name, out, changes, sources, learner, block, batch)
+
+
+@app.command()
+def plan(
+    fit: Annotated[Path, Argument(help="A fit from analyze --save, or from Fit.save.")],
+    out: Annotated[
+        Path | None, Option(help="A folder for the table, the plot and the runs.")
+    ] = None,
+    gamma: Annotated[str, Option(help="The Γ values to withstand.")] = "1,1.1,1.25",
+    lam: Annotated[str, Option("--lam", "--lambda", help="The Λ values.")] = "1",
+    power: Annotated[float, Option(help="The chance that the limits exclude the null.")] = 0.8,
+    estimand: Annotated[str, Option(help="ate, qte or risk.")] = "ate",
+    tau: Annotated[str, Option(help="For qte, the quantile levels.")] = "0.5",
+    at: Annotated[float | None, Option(help="For a risk, the outcome or time.")] = None,
+    scale: Annotated[str, Option(help="For a risk: difference, ratio or odds.")] = "difference",
+    null: Annotated[float | None, Option(help="By default no effect.")] = None,
+    alpha: Annotated[float, Option(help="One less the confidence level.")] = 0.05,
+    learner: Annotated[str, Option(help="Analyses each new study.")] = "linear",
+    replications: Annotated[int, Option(help="Studies at each size.")] = 200,
+    most: Annotated[int, Option(help="The largest study to consider.")] = 100_000,
+    seed: Annotated[int, Option(help="Fixes every replication.")] = 0,
+) -> None:
+    """Find how many rows a new study like a saved fit needs, to withstand each (Γ, Λ)."""
+    from . import sweeps
+    from .request import parse_numbers
+
+    gammas, lams = parse_numbers("--gamma", gamma), parse_numbers("--lam", lam)
+    question = {"estimand": estimand, "taus": parse_numbers("--tau", tau), "at": at, "scale": scale}
+    question |= {"null": null, "alpha": alpha, "replications": replications, "seed": seed}
+    sweeps.plan(
+        fit, out, question | {"pairs": [(g, k) for g in gammas for k in lams]}, learner, power, most
     )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..data.follow_up import follow_up
+from ..data.labels import Column
 from ..data.sample import Sample
 from ..errors import InputError
 from ..nuisance.crossfit import Plan
@@ -25,7 +26,7 @@ from .study import Study, placing_rows
 from .weights.populations import MAX_RATIO, MIN_PROPENSITY, by_unit
 
 
-def _data(data: Any) -> Data:
+def as_data(data: Any) -> Data:
     if getattr(data, "_fields", None) == ("x", "treatment", "outcome", "target_x"):
         return Data(*data)
     if not isinstance(data, Data):
@@ -79,33 +80,55 @@ def _model(study: Study, valid: Array, dtype: Any) -> Model:
     )
 
 
-def _fit(
-    key: Key, data: Data, cuts: Array, ends: Any, horizon: Array, *, settings: Settings, plan: Plan
-) -> Model:
+def _checked(data: Data, cuts: Array, ends: Any, horizon: Array, *, folds: int) -> tuple[Any, ...]:
+    """The arranged sample with its validity, the support and the horizon."""
     size = check_shape("outcome", data.outcome, "rows").size
-    bare = data.x is None or data.x.shape == (size, 0)
-    x = jnp.zeros((size, 1)) if bare else check_shape("x", data.x, size, "columns")
+    x = jnp.zeros((size, 1)) if _bare(data) else check_shape("x", data.x, size, "columns")
     target_x = data.target_x
     if target_x is not None:
-        target_x = jnp.zeros((len(target_x), 1)) if bare else target_x
+        target_x = jnp.zeros((len(target_x), 1)) if _bare(data) else target_x
         check_shape("target_x", target_x, "target rows", x.shape[1])
-    sample, _, widest, valid = arrange(data, x, target_x)
-    if min(sample.units) < plan.folds:
-        raise InputError(
-            f"A sample has {min(sample.units)} units for {plan.folds} folds. Use fewer."
-        )
-    support, fine = _support(sample, ends, max(plan.folds, 2))
+    arranged = arrange(data, x, target_x)
+    sample = arranged.sample
+    if min(sample.units) < folds:
+        raise InputError(f"A sample has {min(sample.units)} units for {folds} folds. Use fewer.")
+    support, fine = _support(sample, ends, max(folds, 2))
     if cuts is not None:
-        settings = replace(
-            settings, thresholds=check_shape("thresholds", cuts, "count").astype(float)
-        )
-        fine &= _rising(settings.thresholds)
+        fine &= _rising(check_shape("thresholds", cuts, "count"))
     if sample.event is not None:
         horizon = follow_up(sample)[0] if horizon is None else check_shape("horizon", horizon)
         fine &= _reaches(sample, horizon)
-    plan = replace(plan, folds=1 if bare else plan.folds, padded_thresholds=True)
-    study = fit_study(key, sample, settings, plan, support, horizon)
-    return _model(replace(study, widest=widest).balanced(), valid & fine, _dtype(data))
+    return arranged._replace(valid=arranged.valid & fine), support, horizon
+
+
+def _bare(data: Data) -> bool:
+    return data.x is None or data.x.shape[1:] == (0,)
+
+
+def _fit(
+    key: Key, data: Data, cuts: Array, ends: Any, horizon: Array, *, settings: Settings, plan: Plan
+) -> Model:
+    arranged, support, horizon = _checked(data, cuts, ends, horizon, folds=plan.folds)
+    if cuts is not None:
+        settings = replace(settings, thresholds=cuts.astype(float))
+    plan = replace(plan, folds=1 if _bare(data) else plan.folds, padded_thresholds=True)
+    study = fit_study(key, arranged.sample, settings, plan, support, horizon)
+    return _model(replace(study, widest=arranged.widest).balanced(), arranged.valid, _dtype(data))
+
+
+def fit_on_host(
+    key: tuple[int, ...], data: Data, settings: Settings, horizon: float | None
+) -> Model | None:
+    """`fit` in NumPy, for any learner; None if the data are invalid."""
+    arrays = data, settings.thresholds, _ends(settings.support), horizon
+    found = entries.call(_checked, *arrays, folds=settings.folds)
+    arranged, support, horizon = jax.device_get(found)
+    if not arranged.valid:
+        return None
+    scales = enumerate([] if _bare(data) else arranged.scales.T.tolist())
+    plan = replace(settings.plan, columns=tuple(Column(f"x{k}", None, *own) for k, own in scales))
+    study = fit_study(key, arranged.sample, settings, plan, support.copy(), horizon)
+    return Model.of(study.balanced())
 
 
 def fit(
@@ -128,7 +151,7 @@ def fit(
     That describes the arguments. The thresholds' values, `support` and `horizon` may be traced;
     the rest are static. The learner must be a built-in one or a Flax module.
     """
-    data, cuts = _data(data), _array(thresholds) if np.ndim(thresholds) else None
+    data, cuts = as_data(data), _array(thresholds) if np.ndim(thresholds) else None
     settings = Settings(
         learner=learner, folds=folds, repeats=repeats, thresholds=thresholds if cuts is None else 2,
         population=population, balance=balance, min_propensity=min_propensity, max_ratio=max_ratio,
@@ -165,7 +188,7 @@ def _from_nuisances(
         cdfs.append(check_shape("target_cdf", given["target_cdf"], 2, "target rows", cuts.size))
         es.append(check_shape("target_propensity", given["target_propensity"], cdfs[1].shape[1]))
         target_x = jnp.zeros((es[1].size, 0))
-    sample, rows, widest, valid = arrange(data, jnp.zeros((size, 0)), target_x)
+    sample, rows, widest, valid, _ = arrange(data, jnp.zeros((size, 0)), target_x)
     cdf = jnp.concatenate([v[:, own] for v, own in zip(cdfs, rows, strict=True)], 1).swapaxes(1, 2)
     e = jnp.concatenate([v[own] for v, own in zip(es, rows, strict=True)]).astype(float)
     ratio, followed = padded(ratio[rows[0]].astype(float), e.size, fill=1), None
@@ -199,7 +222,7 @@ def from_nuisances(
 
     `jaxsens.from_nuisances` describes them. The covariates in `data` are not used.
     """
-    data = _data(data)
+    data = as_data(data)
     given = {
         "cdf": cdf, "propensity": propensity, "density_ratio": density_ratio,
         "target_cdf": target_cdf, "target_propensity": target_propensity, "followed": followed,

@@ -65,6 +65,7 @@ class Data:
     cells: int | None = static(default=None)
     several_arms: bool = static(default=False)
     _widest: tuple[int | None, ...] = static(default=(), init=False, repr=False)
+    _unscaled: bool = static(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         """Makes arrays of lists and columns, and reads off what shapes will depend on."""

@@ -86,14 +86,14 @@ def _part(data: Data, own: str, x: Array) -> _Part:
     return _Part(given, rows, units, valid & jnp.isfinite(given["weights"]).all())
 
 
-def _standardised(x: Array, weight: Array) -> Array:
+def _scales(x: Array, weight: Array) -> Array:
+    """Each column's centre and scale, [2, d]."""
     low, high = ranges(x, weight > 0)
-    centred = x - matmul(weight, x) / weight.sum()
+    centre = matmul(weight, x) / weight.sum()
     # Standardising a rare indicator would turn its few rows into outliers.
     two_valued = ((x == low) | (x == high) | (weight == 0)[:, None]).all(0)
-    spread = jnp.sqrt(matmul(weight, centred**2) / weight.sum())
-    scale = jnp.where(two_valued, (high - low) / 2, spread)
-    return jnp.where((scale > 0) & (weight > 0)[:, None], centred / scale, 0).astype(np.float32)
+    spread = jnp.sqrt(matmul(weight, (x - centre) ** 2) / weight.sum())
+    return jnp.stack([centre, jnp.where(two_valued, (high - low) / 2, spread)])
 
 
 def _departure(data: Data, x: Array, weight: Array) -> tuple[Array, Array]:
@@ -130,12 +130,14 @@ class Arranged(NamedTuple):
     Attributes:
         rows: for each sample, the user's row behind each of its own.
         widest: `widest_units`, as far as `Data` could read them.
+        scales: [2, d], the centres and scales that encoded the covariates.
     """
 
     sample: Sample
     rows: list[Array]
     widest: tuple[int, ...]
     valid: Array
+    scales: Array
 
 
 def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
@@ -178,8 +180,12 @@ def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
         fine.append(reached)
     observed, event, member = (None if flag is None else flag == 1 for flag in flags.values())
     counts, other = joined("counts", 1), OTHER_ARM if data.several_arms else 0
+    scales = _scales(raw, weight)
+    if data._unscaled:
+        scales = 0 * scales + np.arange(2.0)[:, None]
+    encoded = jnp.where((scales[1] > 0) & used[:, None], (raw - scales[0]) / scales[1], 0)
     sample = Sample(
-        x=_standardised(raw, weight),
+        x=encoded.astype(np.float32),
         cell=cell,
         treatment=jnp.where((treatment == 0) | (treatment == 1), treatment, other).astype(np.int32),
         outcome=jnp.where(shown & jnp.isfinite(outcome), outcome, 0),
@@ -203,4 +209,4 @@ def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
         for part, most in zip(parts, data._widest, strict=False)
     )
     valid = jnp.stack([*(part.valid for part in parts), *(marks.all() for marks in fine)]).all()
-    return Arranged(sample, [part.rows for part in parts], widest, valid)
+    return Arranged(sample, [part.rows for part in parts], widest, valid, scales)

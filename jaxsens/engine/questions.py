@@ -18,15 +18,14 @@ from ..runtime.random import Key
 from .answers import Breakdown, Limits, Regions
 from .frontiers.conclusions import OfContrast, OfQuantiles, breakdown_columns, root_pairs
 from .frontiers.confidence_sets import regions
-from .limits import cdf_band, contrasts
-from .limits.bands import quantile_effects
-from .limits.contrasts import SCALES, Contrast
-from .limits.nesting import columns, pairs_last
+from .intervals import contrasts_of, intervals
+from .limits.contrasts import SCALES
+from .limits.nesting import columns
 from .model import Model
 from .options import BANDS, FRONTIER_DRAWS, USUAL_DRAWS, Options
 from .preparing import check_shape
 from .process import functionals
-from .process.curves import Interval, Query
+from .process.curves import Query
 
 _ONE = constant(np.ones(1))
 
@@ -65,16 +64,14 @@ class _Question:
             self.require((times >= 0) & (times <= process.grid.thresholds[-1]))
         return times
 
-    def contrasts(self, kind: str, scale: str) -> list[Contrast]:
+    def at(self, kind: str) -> Array:
+        """The checked times of a survival curve, or where a risk is taken."""
         process = self.asked.process
-        if kind != "risk":
-            what = functionals.mean(process)
-            self.failed["unseen_tail"] = what.unknown.any()
-            return [Contrast(what)] if kind == "ate" else contrasts.each_arm(what)
-        at = self.times("at") if "at" in self.given else None
-        if at is None and process.below is None:
+        if kind == "survival":
+            return self.times("times", "count")
+        if kind == "risk" and "at" not in self.given and process.below is None:
             self.require(functionals.outcome_range(process)[1])
-        return [Contrast(functionals.risk(process, at), scale)]
+        return self.times("at") if "at" in self.given else None
 
     def conclusion(self, kind: str, scale: str) -> OfQuantiles | OfContrast:
         if kind == "quantile":
@@ -83,7 +80,9 @@ class _Question:
         self.require((null >= 0) | (not ratio))
         query = self.asked.query._replace(null=jnp.where(null == 0, float(ratio), null))
         self.asked = self.asked._replace(query=query)
-        return OfContrast(self.asked, self.contrasts(kind, scale)[0])
+        wanted, doubts = contrasts_of(self.asked.process, kind, scale, self.at(kind))
+        self.failed |= doubts
+        return OfContrast(self.asked, wanted[0])
 
     def answer(self, kind: Any, values: dict[str, Array], shape: tuple[int, ...]) -> Any:
         invalid, dtype = (
@@ -104,19 +103,12 @@ def _limits(
     key: Key, model: Model, given: dict[str, Array], *, options: Options, kind: str, scale: str
 ) -> Limits:
     question = _Question(key, model, options, given, USUAL_DRAWS)
-    draws, process, query, _ = question.asked
-    shape: tuple[int, ...] = (2,) * (kind == "means")
-    if kind == "quantile":
-        (interval, atom), shape = quantile_effects(question.asked), query.taus.shape
-        question.failed["near_atom"] = ~jnp.isnan(atom)
-    elif kind == "survival":
-        times = question.times("times", "count")
-        band = cdf_band.survival(draws, process, query, jnp.sort(times), options.joint)
-        order, shape = argsort(argsort(times)), (2, times.size)
-        interval = pairs_last(Interval(*(part[..., order] for part in band)))
-    else:
-        wanted = question.contrasts(kind, scale)
-        interval = contrasts.intervals(draws, process, wanted, query, options.joint)
+    query, at = question.asked.query, question.at(kind)
+    interval, doubts, _ = intervals(question.asked, kind, scale, at)
+    question.failed |= doubts
+    shape = {"quantile": query.taus.shape, "means": (2,), "survival": (2, np.size(at))}.get(
+        kind, ()
+    )
     shape += query.gammas.size, query.lams.size
     return question.answer(Limits, columns(interval, query), shape)
 

@@ -31,7 +31,7 @@ def near_atom(study: Study, atom: float) -> list[str]:
 
 def qte(study: Study, question: Question, taus: Any) -> Effects:
     asked = question.start(study, taus)
-    interval, atom = quantile_effects(asked)
+    interval, atom, *_ = quantile_effects(asked)
     frame = interval_frame({"tau": asked.query.taus}, asked.query, interval)
     doubts = near_atom(study, atom)
     subject = f"Bounds on quantile effects of {effect_of(study)} on {study.labels.outcome}"

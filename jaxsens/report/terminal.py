@@ -1,12 +1,21 @@
 """Results and progress in a terminal."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 from rich.table import Table
 
 from ..results.text import UNRELIABLE, number, printable
@@ -79,6 +88,7 @@ def progress() -> Iterator[None]:
         BarColumn(),
         MofNCompleteColumn(),
         TimeElapsedColumn(),
+        TimeRemainingColumn(),
     )
     bars = Progress(
         *columns, console=out, transient=True, redirect_stdout=False, disable=not out.is_terminal
@@ -86,9 +96,14 @@ def progress() -> Iterator[None]:
 
     def tracker(items: Sequence[Any], description: str) -> Iterator[Any]:
         task = bars.add_task(description, total=len(items))
+        began = time.monotonic()
         for done, item in enumerate(items):
+            # The first step includes compiling, so the pace is taken after it.
+            began = time.monotonic() if done == 1 else began
             if not out.is_terminal and done % max(len(items) // 10, 1) == 0:
-                out.print(f"{description} ({done + 1}/{len(items)})")
+                left = (time.monotonic() - began) / max(done - 1, 1) * (len(items) - done)
+                more = f", about {timedelta(seconds=round(left))} left" * (left >= 1)
+                out.print(f"{description} ({done + 1}/{len(items)}{more})")
             yield item
             bars.advance(task)
         bars.remove_task(task)

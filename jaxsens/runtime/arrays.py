@@ -20,11 +20,15 @@ from jaxsens_kernels import blocks
 from jaxsens_kernels.scopes import varying_like
 
 Array = Any  # NumPy's or JAX's
+_NUMPYS = np.ndarray, np.generic, float, int
 
 
 def traced(*trees: Any) -> bool:
     """Whether any of these holds a JAX array."""
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    for leaf in jax.tree.leaves(trees):  # Every small step asks this, so it is kept quick.
+        if not isinstance(leaf, _NUMPYS) and isinstance(leaf, jax.Array):
+            return True
+    return False
 
 
 def namespace(*trees: Any) -> Any:

@@ -11,6 +11,8 @@ MAX_DESIGN_VALUES = 10**9  # rows × encoded columns
 MAX_CDF_VALUES = 2 * 10**9  # rows × repeats × thresholds
 MAX_GRID_VALUES = 5 * 10**7  # Γ values × Λ values × thresholds, or × quantiles × 10
 MAX_DRAWN_VALUES = 2 * 10**8  # Γ values × Λ values × draws
+MAX_GRID_POINTS = 10_000  # of a sweep
+MAX_SWEEP_VALUES = 10**9  # the numbers that a sweep keeps
 
 
 def check_size(what: str, size: int, limit: int, fix: str) -> None:

@@ -109,7 +109,10 @@ def _accepted(name: str, value: Any) -> bool:
 
 def _compile(function: Callable[..., Any], arguments: Any, profile: str, device: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        lowered = jax.jit(function).lower(*arguments)
+        return _finish(jax.jit(function).lower(*arguments), profile, device)
+
+
+def _finish(lowered: Any, profile: str, device: Any) -> Any:
     options = _PROFILES[profile] if device.platform == "cpu" else {}
     try:
         return lowered.compile(options)
@@ -117,7 +120,9 @@ def _compile(function: Callable[..., Any], arguments: Any, profile: str, device:
         return lowered.compile({k: v for k, v in options.items() if _accepted(k, v)})
 
 
-def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
+def _fetch(about: str, devices: list[Any], make: Callable[[str], Any]) -> Any:
+    device = devices[0]
+
     def entry() -> str:
         client = device.device_kind, device.client.platform_version
         return repr((about, _stamp(), _versions(), client))
@@ -132,7 +137,7 @@ def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
                 # JAX links LAPACK when it first lowers a call to it; until then a call crashes.
                 jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
             return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, device.client, [device]
+                code, inputs, outputs, device.client, devices
             )
     # What comes out of JAX's own cache cannot be saved again, so a new name keeps it out.
     compiled = make(uuid.uuid4().hex * (disk.folder() is not None))
@@ -143,6 +148,16 @@ def _fetch(about: str, device: Any, make: Callable[[str], Any]) -> Any:
     if edition.unchanged():  # Tracing may have imported more of it.
         disk.write(entry(), data)
     return compiled
+
+
+def compiled_once(lowered: Any, devices: list[Any]) -> Any:
+    """Any lowered program, the user's code too: its text says all that it does, so keys it."""
+    text, theirs = lowered.as_text(), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if theirs or "callback" in text:  # A callback is an address in this process.
+        return _finish(lowered, "large", devices[0])
+    about = hashlib.sha256(text.encode()).hexdigest(), lowered.in_tree, lowered.out_tree
+    name = repr((about, _settings(), [device.id for device in devices]))
+    return _fetch(name, devices, lambda _: _finish(lowered, "large", devices[0]))
 
 
 def _wait_for(results: Any) -> Any:
@@ -172,7 +187,7 @@ def program(profile: str = "large") -> Callable[[Callable[..., Any]], Callable[.
             if any(getattr(value, "private", False) for value in static.values()):
                 return make()
             name = function.__module__, function.__qualname__
-            return _fetch(repr((name, static, shapes, device.id)), device, make)
+            return _fetch(repr((name, static, shapes, device.id)), [device], make)
 
         @wraps(function)
         def call(*arguments: Any, **static: Any) -> Any:

@@ -3,8 +3,9 @@
 from .design import Data, Design, Method, Sweep, Truth
 from .paper.audit import audit
 from .paper.experiments import experiment
+from .planning import sample_size
 from .running.devices import sharded_one_step
-from .running.runner import read, run
+from .running.runner import read, replications, run
 
 __all__ = [
     "Data",
@@ -15,6 +16,8 @@ __all__ = [
     "audit",
     "experiment",
     "read",
+    "replications",
     "run",
+    "sample_size",
     "sharded_one_step",
 ]

@@ -1,24 +1,31 @@
 """What a sweep is made of."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import errors
 from ..data.thresholds import check_thresholds
-from ..engine.options import BANDS, METHODS
-from ..engine.weights.populations import ESTIMATORS
+from ..engine.limits.contrasts import SCALES
+from ..engine.options import BANDS, METHODS, Options
+from ..engine.weights.populations import ESTIMATORS, POPULATIONS
 from ..errors import InputError, check_choice, check_count
 from ..estimands.question import Question
 from ..nuisance.crossfit import Plan
 from ..nuisance.plans import make_plan, uses_cells
 from ..runtime import limits
+from .grid import Point, check_grid
+
+ESTIMANDS = ("qte", "ate", "risk", "survival")
+_SCORES = 12  # About how many a replication keeps for each pair.
 
 
 class Data(NamedTuple):
-    """One draw of both samples. Give the covariates scales near 1: they are not encoded.
+    """One draw of both samples. For any other kind of data, return an `engine.Data`.
 
     Attributes:
         x: [n_source, d]; for `cells`, one column of whole numbers from 0.
@@ -52,30 +59,44 @@ class Design:
     """A data-generating process.
 
     Args:
-        sample: a JAX function `(key, n_source, n_target) -> Data`.
-        truth: a JAX function `(x, thresholds) -> Truth`.
-        thresholds: where the methods evaluate CDFs. The first and last count as the
-            outcome's declared support, so they must enclose it.
+        sample: a function `(key, n_source, n_target) -> Data`. If JAX cannot trace it, the
+            sweep runs on the host.
+        truth: a function `(x, thresholds) -> Truth`, or None. Both take a grid's names too.
+        thresholds: where the methods evaluate CDFs. The first and last count as the outcome's
+            declared support, so they must enclose it; for censored times the last is the horizon.
         true_pair: the (Γ, Λ) of the target's real law, which puts the treated arm on its
             lower envelope and the control arm on its upper one.
         population: the target's covariates and their weights; by default 50,000 draws.
         oracle_points: how many even points over the support locate the true quantiles.
         cells: how many values the covariate takes, for the `cells` learner.
+        among: whom effects are about, as `fit`'s `population`: "all", "treated" or "control".
     """
 
     name: str
-    sample: Callable[[Any, int, int], Data]
-    truth: Callable[[Any, Any], Truth]
+    sample: Callable[..., Any]
+    truth: Callable[..., Truth] | None
     thresholds: Any
     true_pair: tuple[float, float] = (1.0, 1.0)
     population: tuple[Any, Any] | None = None
     oracle_points: int = 401
     cells: int | None = None
+    among: str = "all"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "thresholds", check_thresholds(self.thresholds))
         _check_pairs("true_pair", [self.true_pair])
         check_count("oracle_points", self.oracle_points, 2, 100_000)
+        check_choice("among", self.among, POPULATIONS)
+
+    @classmethod
+    def from_fit(cls, fit: Any) -> "Design":
+        """New studies like this one: its covariates, and its fitted assignment and outcomes.
+
+        Its fitted models are then the truth, with no hidden confounding and no outcome shift.
+        """
+        from .resembling import resembling
+
+        return resembling(fit._study)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +106,8 @@ class Method:
     Args:
         assume: a (Γ, Λ) to use whatever the sweep's pair is; (1, 1) gives a point estimator.
         balance: by default True, except in a folder that release 0.1 began without it.
+        analysis: your own estimator, `(key, data, gamma, lam) -> (lower, upper, ci_lower,
+            ci_upper)`, in place of all the above but `assume`.
     """
 
     name: str = "default"
@@ -97,6 +120,7 @@ class Method:
     estimator: str = "one_step"
     assume: tuple[float, float] | None = None
     balance: bool | None = None
+    analysis: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         check_choice("band", self.band, BANDS)
@@ -105,13 +129,19 @@ class Method:
         check_count("draws", self.draws, 1, limits.MAX_DRAWS)
         if self.assume is not None:
             _check_pairs("assume", [self.assume])
-        if not self._plan().on_device:
-            raise InputError(
-                "Sweeps run on the device, so their learners must be built in or Flax modules."
-            )
+        if self.analysis is not None and not callable(self.analysis):
+            raise InputError("analysis must be a function of (key, data, gamma, lam).")
+        self._plan()
 
     def _plan(self) -> Plan:
         return make_plan(self.learner, self.folds)
+
+    def _options(self, alpha: float) -> Options:
+        size = self.subsample_size if self.method == "subsample" else None
+        return Options(
+            alpha=alpha, band=self.band, method=self.method, draws=self.draws,
+            subsample_size=size, estimator=self.estimator,
+        )  # fmt: skip
 
 
 def _check_pairs(name: str, pairs: Any) -> None:
@@ -122,7 +152,7 @@ def _check_pairs(name: str, pairs: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Every method on every size and pair.
+    """Every method on every size, grid point and pair.
 
     Args:
         sizes: (n_source, n_target) pairs.
@@ -130,6 +160,9 @@ class Sweep:
         frontier: increasing Γ and Λ grids from 1, to score the median's frontier too.
         diagnostics: also compare the fitted nuisances with the true ones.
         precision: "float32" halves the memory, and suits GPUs with slow float64.
+        estimand: "qte" at `taus`, "ate", "risk" at `at` on `scale`, or "survival" at `times`.
+        grid: values for some of the design's parameters, by name. They are crossed.
+        null: what `power` is against; by default no effect.
     """
 
     design: Design
@@ -143,6 +176,12 @@ class Sweep:
     frontier: tuple[Any, Any] | None = None
     diagnostics: bool = False
     precision: str = "float64"
+    estimand: str = "qte"
+    grid: Mapping[str, Sequence[Any]] | None = None
+    at: float | None = None
+    scale: str = "difference"
+    times: Sequence[float] | None = None
+    null: float | None = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.sizes) != 2 or np.shape(self.sizes)[1] != 2:
@@ -161,7 +200,7 @@ class Sweep:
         if len({method.name for method in self.methods}) != len(self.methods) or not self.methods:
             raise InputError("Give at least one method, and a different name to each.")
         for method in self.methods:
-            if (method.draws + 1) * self.alpha < 1 - 1e-9:
+            if method.analysis is None and (method.draws + 1) * self.alpha < 1 - 1e-9:
                 raise InputError(
                     f"Method {method.name!r} has too few draws for alpha = {self.alpha}."
                 )
@@ -175,3 +214,55 @@ class Sweep:
             if any(axis.size < 2 or axis[0] != 1 or (np.diff(axis) <= 0).any() for axis in grids):
                 raise InputError("Both frontier grids must start at 1 and increase.")
             object.__setattr__(self, "frontier", grids)
+        self._check_question()
+        object.__setattr__(self, "grid", check_grid(self.grid, self.design))
+        self._check_size()
+
+    def _check_question(self) -> None:
+        check_choice("estimand", self.estimand, ESTIMANDS)
+        check_choice("scale", self.scale, SCALES)
+        if self.estimand != "risk" and (self.at is not None or self.scale != "difference"):
+            raise InputError("at and scale describe a risk. Set estimand='risk'.")
+        if self.estimand != "survival" and self.times is not None:
+            raise InputError("times are those of a survival curve. Set estimand='survival'.")
+        if self.estimand != "qte" and (self.frontier is not None or self.diagnostics):
+            raise InputError("frontier and diagnostics are scored for estimand='qte' alone.")
+        if self.design.truth is None and (self.frontier is not None or self.diagnostics):
+            raise InputError("frontier and diagnostics need the design's truth.")
+        cuts = self.design.thresholds
+        if self.estimand == "survival":
+            times = np.linspace(cuts[0], cuts[-1], 5)[1:] if self.times is None else self.times
+            times = tuple(errors.check_number("each time", time) for time in np.ravel(times))
+            object.__setattr__(self, "times", times)
+        for value in self.times or (
+            [] if self.at is None else [errors.check_number("at", self.at)]
+        ):
+            if not cuts[0] <= value <= cuts[-1]:
+                raise InputError(f"{value:g} lies outside the design's thresholds. Widen those.")
+        if self.null is not None:
+            errors.check_number("null", self.null)
+
+    def _check_size(self) -> None:
+        points = math.prod(map(len, (self.grid or {}).values()))
+        fix = "Use fewer values, or split it into several sweeps."
+        limits.check_size("The grid's number of points", points, limits.MAX_GRID_POINTS, fix)
+        count = points * len(self.sizes) * len(self.methods) * self.replications
+        kept = count * len(self.pairs) * (4 * self._items + _SCORES)
+        what = f"The sweep has {count:,} analyses, and the numbers that it would keep"
+        limits.check_size(what, kept, limits.MAX_SWEEP_VALUES, "Use fewer replications or points.")
+        values = max(map(sum, self.sizes)) * self.design.thresholds.size
+        limits.check_size(
+            "Rows × thresholds", values, limits.MAX_CDF_VALUES, "Use fewer of either."
+        )
+
+    @property
+    def _items(self) -> int:
+        """How many quantities each analysis bounds."""
+        return {"qte": np.size(self.taus), "survival": 2 * len(self.times or ())}.get(
+            self.estimand, 1
+        )
+
+    @property
+    def _points(self) -> list[Point]:
+        grid = self.grid or {}
+        return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]

@@ -16,7 +16,7 @@ from flax import nnx
 
 import jaxsens
 from helpers import fit, row, tables, usual_fit
-from jaxsens.cli import commands
+from jaxsens.cli import sweeps
 from jaxsens.report import folder
 from jaxsens.runtime import programs
 from jaxsens.simulate.running import comparison
@@ -126,7 +126,7 @@ def test_hosts_that_are_named_look_for_no_cluster(monkeypatch):
     asked = []
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.append(options))
-    commands.join_hosts("127.0.0.1:1", 1, 0), commands.join_hosts(None, None, None)
+    sweeps.join_hosts("127.0.0.1:1", 1, 0), sweeps.join_hosts(None, None, None)
     assert [options.get("cluster_detection_method") for options in asked] == ["deactivate", None]
 
 
@@ -136,7 +136,7 @@ def test_a_host_obeys_sigterm():
         port = probe.getsockname()[1]
     code = f"""
 import os, signal, time
-from jaxsens.cli.commands import join_hosts
+from jaxsens.cli.sweeps import join_hosts
 join_hosts("127.0.0.1:{port}", 1, 0)
 os.kill(os.getpid(), signal.SIGTERM)
 time.sleep(3)

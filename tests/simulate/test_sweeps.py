@@ -15,9 +15,10 @@ import pandas as pd
 import pytest
 
 import jaxsens
+from helpers import quick_jit
 from jaxsens import simulate
+from jaxsens.simulate.running import drawing, steps
 from jaxsens.simulate.running.devices import make_mesh
-from jaxsens.simulate.running.runner import block_shape, make_step
 from jaxsens.simulate.scoring.oracle import oracle
 from jaxsens.simulate.scoring.replicate import Replication
 from jaxsens.simulate.scoring.scores import frontier_scores
@@ -109,17 +110,43 @@ def test_other_settings_and_other_folders_are_refused(done, tmp_path):
         simulate.run(SWEEP, tmp_path)
 
 
+def test_a_grown_sweep_ends_as_one_run_would(done, tmp_path):
+    simulate.run(replace(SWEEP, replications=50), tmp_path)
+    simulate.run(SWEEP, tmp_path)
+    assert same_summary(done, tmp_path)
+    pd.testing.assert_frame_equal(simulate.replications(done), simulate.replications(tmp_path))
+
+
 def test_format_1_still_opens_and_resumes(done, tmp_path):
     folder = shutil.copytree(HERE / "fixtures" / "sweep-v1", tmp_path / "sweep")
     assert simulate.read(folder).replications.tolist() == [7, 7]
     # A script from release 0.1 says nothing of balancing.
     as_written = replace(SWEEP, methods=[replace(METHOD, balance=None)])
-    pd.testing.assert_frame_equal(simulate.run(as_written, folder, block=7), simulate.read(done))
+    with pytest.warns(jaxsens.AnalysisWarning, match="earlier release"):
+        found = simulate.run(as_written, folder, block=7)
+    assert found.replications.tolist() == [120, 120]
+    assert found.width.tolist() == pytest.approx(simulate.read(done).width.tolist(), rel=1e-3)
+    ours, whole = (simulate.replications(f).query("replication >= 7") for f in (folder, done))
+    pd.testing.assert_frame_equal(ours, whole)
+    pd.testing.assert_frame_equal(simulate.read(folder), found)
 
 
-def test_format_2_still_opens():
-    summary = simulate.read(HERE / "fixtures" / "sweep-v2")
-    assert summary.replications.tolist() == [7, 7] and (summary.width > summary.hull_width).all()
+def test_format_2_still_opens_and_grows(tmp_path):
+    folder = shutil.copytree(HERE / "fixtures" / "sweep-v2", tmp_path / "sweep")
+    before = simulate.read(folder)
+    assert before.replications.tolist() == [7, 7] and (before.width > before.hull_width).all()
+    wide = simulate.Method("wide", analysis=lambda *_: np.outer([1, 1, -9, 9], np.ones(3)))
+    methods = [simulate.Method(learner="cells", draws=39), wide]
+    after = simulate.run(replace(SWEEP, methods=methods, replications=7), folder)
+    pd.testing.assert_frame_equal(after[list(before)][:2], before)
+    assert after.coverage[2:].tolist() == [1, 1]
+
+
+def test_format_3_still_opens():
+    folder = HERE / "fixtures" / "sweep-v3"
+    expected = pd.read_csv(folder / "summary.csv")
+    pd.testing.assert_frame_equal(simulate.read(folder), expected, check_dtype=False, atol=1e-9)
+    assert simulate.replications(folder).error.str.startswith("ValueError").any()
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -132,10 +159,10 @@ def test_the_default_method_covers(precision):
     assert frontier is None or (summary[["frontier_outer", "frontier_inner"]] >= 0.9).all(axis=None)
 
 
-def test_blocks_need_little_padding():
-    for todo, batch, devices in ((300, 256, 1), (300, 64, 4), (1000, 256, 3), (7, 1, 1)):
-        each, width = block_shape(todo, None, batch, devices)
-        assert width <= batch and -todo % (each * devices) <= 0.03 * todo
+def test_batches_need_little_padding():
+    for todo, most, devices in ((300, 256, 1), (300, 64, 4), (1000, 256, 3), (7, 1, 1)):
+        batch = steps.batch_size(todo, most, devices)
+        assert batch <= most and -todo % (batch * devices) <= 0.03 * todo
 
 
 def test_hosts_that_do_not_share_their_folder_stop_and_say_so(tmp_path, monkeypatch):
@@ -160,15 +187,14 @@ def test_the_count_table_shortcut_equals_refitting_rows(x64):
     method = replace(METHOD, method="subsample", subsample_size=0.8)
     sweep = replace(SWEEP, methods=[method], frontier=(np.linspace(1, 4, 4), np.linspace(1, 3, 3)))
 
-    @partial(jax.jit, static_argnums=1)
-    def scores(truth, shortcut):
-        return Replication(sweep, (300, 300), truth, jax.random.key(0)).score(method, shortcut)
+    @quick_jit
+    def results(truth):
+        one, *keys = jax.random.split(jax.random.key(0), 3)
+        replication = Replication(sweep, sample(one, 300, 300), keys, truth, None)
+        return [replication.results(method, one, shortcut) for shortcut in (True, False)]
 
-    truth = oracle(sweep)
-    quick, plain = (
-        pd.DataFrame(jax.device_get(scores(truth, shortcut))) for shortcut in (True, False)
-    )
-    pd.testing.assert_frame_equal(quick, plain, atol=1e-9)
+    quick, plain = results(oracle(sweep, {}))
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-9), quick, plain)
 
 
 def test_frontier_scores_on_straight_lines(x64):
@@ -187,8 +213,10 @@ def test_a_sweep_step_lowers_for_cuda(x64, monkeypatch):
         simulate.Method("mlp", "mlp", method="subsample", draws=19, subsample_size=0.8),
     ]
     sweep = replace(SWEEP, methods=methods)
-    step = make_step(sweep, (300, 300), make_mesh(None), 1)
-    arguments = np.arange(2, dtype=np.int32), (jax.random.key(0), oracle(SWEEP))
+    draw = drawing.sampler(sweep, {}, (300, 300))
+    setting = steps.Setting(sweep, (300, 300), draw, (), oracle(SWEEP, {}))
+    step = steps.make_step(setting, methods, make_mesh(None), 1)
+    arguments = np.arange(1, dtype=np.int32), setting.shared
     text = jax.export.export(step, platforms=["cuda"])(*arguments).mlir_module()
     assert "cusolver" in text and "callback" not in text and "lapack" not in text
 

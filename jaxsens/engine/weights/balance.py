@@ -10,10 +10,9 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from ...data.sample import Sample
-from ...nuisance.terms.factors import Bins, no_bins, tamed_products
+from ...nuisance.terms.factors import Bins
 from ...runtime.arrays import Array, constant, linalg, matmul, namespace, segment_sum
 from ...runtime.blocks import block_size, in_chunks
 from .populations import by_unit, effective_size
@@ -38,15 +37,6 @@ class Basis(NamedTuple):
     terms: Array
     bins: Bins
     penalty: Array
-
-
-def default_basis(covariates: int, rows: int) -> Basis:
-    """Without a look at the data: the squares too, if an arm has the rows."""
-    roomy = 2 * covariates + FITTED <= rows / 5
-    terms = tamed_products(*[np.arange(covariates * roomy)] * 2)
-    ridge = np.full(covariates + len(terms), crowding(covariates, covariates / rows))
-    fitted = np.full(FITTED, 1 if roomy else np.inf)
-    return Basis(terms, no_bins(covariates), np.tile(np.r_[0, ridge, fitted], (2, 1)))
 
 
 def crowding(columns: Array, load: Array) -> Array:

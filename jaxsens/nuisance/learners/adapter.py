@@ -177,4 +177,9 @@ class Adapter:
                 own = task.among(seen & (spells.arm == arm))
                 chance = self._probabilities(predict, own, events[:, period]).clip(1e-3, 0.99)
                 log_risk[:, arm, period] = np.log(-np.log1p(-chance))
+        # The baseline comes from other folds' rows, so each fold's model must not set a level.
+        for own in task.fold == np.arange(task.folds)[:, None]:
+            log_risk[own] -= np.tensordot(task.weight * own, log_risk, 1) / max(
+                task.weight @ own, 1e-12
+            )
         return fit_hazards(key, task, spells, lambda *_: (log_risk, None))[0]

@@ -1,257 +1,175 @@
-"""One replication, from its key to its scores, as a single JAX function."""
+"""One replication, from its draw to each method's numbers, in a trace or on the host."""
 
-from functools import cache, partial
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxsens_kernels import derivatives
-from jaxsens_kernels.grid import sum_samples
-from jaxsens_kernels.score import Rows
-
-from ...data.sample import Sample
-from ...data.thresholds import make_grid
-from ...engine.frontiers import confidence_sets
-from ...engine.limits import studentized, uniform, wald
-from ...engine.limits.critical import critical_values
-from ...engine.limits.draws import Draws, Refits
-from ...engine.limits.resample import Scheme, subsample_units
-from ...engine.process.curves import Estimate, Interval, Query, read_curves
-from ...engine.process.rows import Process, Recipe, make_process
-from ...engine.weights.balance import default_basis
-from ...engine.weights.populations import MAX_RATIO, MIN_PROPENSITY, Weighting, arm_floors
+from ... import engine
+from ...engine.building import as_data, fit_on_host
+from ...engine.frontiers.conclusions import OfQuantiles
+from ...engine.intervals import Found, intervals
+from ...engine.limits.nesting import columns
+from ...engine.options import Asked
+from ...engine.process import functionals
+from ...engine.process.curves import Query
+from ...engine.settings import Settings
 from ...errors import InputError
-from ...nuisance.crossfit import Nuisances, Plan, Probabilities, cross_fit
+from ...nuisance.plans import uses_cells
+from ...runtime.arrays import Array, namespace
+from ...runtime.control import each
 from ..design import Data, Method, Sweep
+from ..running.drawing import with_fields
 from . import count_tables
+from .diagnostics import nuisance_error, pair_diagnostics
 from .oracle import Oracle
-from .scores import effect_scores, frontier_scores
+from .scores import frontier_scores
 
-Scores = dict[str, Array]
-_ACTIVE = 0.05  # The |G_e| above which the propensity's term counts as active.
-
-
-def _sample(data: Data, size: tuple[int, int], cells: int | None) -> Sample:
-    x, treatment, outcome, target_x = map(jnp.asarray, data)
-    n1, n0 = size
-    if x.ndim != 2 or (x.shape[0], treatment.shape, outcome.shape, target_x.shape) != (
-        n1,
-        (n1,),
-        (n1,),
-        (n0, x.shape[1]),
-    ):
-        raise InputError(
-            f"The design must return x [{n1}, d], treatment [{n1}], outcome [{n1}] and target_x "
-            f"[{n0}, d]; got {[list(part.shape) for part in (x, treatment, outcome, target_x)]}."
-        )
-    x = jnp.concatenate([x, target_x])
-    cell = x[:, 0].astype(jnp.int32) if cells else jnp.zeros(n1 + n0, jnp.int32)
-    return Sample(
-        x=x.astype(jnp.float32),
-        cell=cell,
-        treatment=jnp.pad(treatment.astype(jnp.int32), (0, n0)),
-        outcome=jnp.pad(outcome.astype(float), (0, n0)),
-        weight=jnp.asarray(np.r_[np.full(n1, 1 / n1), np.full(n0, 1 / n0)]),
-        unit=jnp.asarray(np.r_[np.arange(n1), np.arange(n0)], jnp.int32),
-        n_source=n1,
-        units=size,
-        cells=cells or 1,
-    )
-
-
-def _estimate(process: Process, query: Query, summed: Rows | None = None) -> Estimate:
-    """`estimate` by the kernels' own sums, for which a table of cells may stand in for the rows."""
-    cuts, grid = process.grid.thresholds, (jnp.append(query.gammas, 1), jnp.append(query.lams, 1))
-    full = sum_samples(process.samples() if summed is None else [summed], cuts, *grid)
-    curves = full[..., :-1, :-1].reshape(2, 2, cuts.size, -1).swapaxes(2, 3)
-    return read_curves(process, curves, full[:, 0, :, -1, -1], query.pairs, query.taus)
-
-
-class _Run(NamedTuple):
-    """One method on one replication.
-
-    Attributes:
-        summed: the rows as a table of cells, where that gives the same estimate.
-        tables: the resamples, where they too are tables; `scale` goes with them.
-    """
-
-    method: Method
-    draws: Draws
-    process: Process
-    summed: Rows | None = None
-    tables: Rows | None = None
-    scale: float = 0.0
+NUMBERS = ("lower", "upper", "ci_lower", "ci_upper")
+# The four numbers, each [pair, item]; `reliable`, and any scores of the process, each [pair].
+Results = dict[str, Array]
 
 
 class Replication:
-    """Traces one replication; methods that agree on the learner share its fit."""
+    """Methods that agree on how to fit share one model.
 
-    def __init__(self, sweep: Sweep, size: tuple[int, int], truth: Oracle, key: Array):
-        self.sweep, self.truth = sweep, truth
-        data_key, self.fit_key, self.draw_key = jax.random.split(key, 3)
-        self.data = sweep.design.sample(data_key, *size)
-        self.sample = _sample(self.data, size, sweep.design.cells)
-        cuts, n = jnp.asarray(sweep.design.thresholds), size[0]
-        self.grid = make_grid(
-            cuts,
-            self.sample.outcome[:n],
-            self.sample.weight[:n],
-            self.sample.arms[:, :n],
-            cuts[np.array([0, -1])],
-        )
-        self.nuisances = cache(self._fit)
+    Args:
+        keys: for the fit and for the draws; tuples on the host.
+        law: the design's truth, at its grid point.
+    """
 
-    def _fit(self, plan: Plan) -> Nuisances:
-        return cross_fit(self.fit_key, self.sample, self.grid.thresholds, plan)
+    def __init__(self, sweep: Sweep, data: Any, keys: Any, truth: Oracle | None, law: Any):
+        self.sweep, self.data, self.truth, self.law = sweep, data, truth, law
+        self.fit_key, self.draw_key = keys
+        self.xp = np if isinstance(self.fit_key, tuple) else jnp
+        self.models: dict[Any, engine.Model | None] = {}
 
-    def _query(self, pair: Array) -> Query:
-        return Query(np.asarray(self.sweep.taus, float), pair[:1], pair[1:], self.sweep.alpha)
+    def model(self, method: Method) -> engine.Model | None:
+        """None, on the host, if the draw cannot be used."""
+        design, plan, balance = self.sweep.design, method._plan(), method.balance is not False
+        if (plan, balance) in self.models:
+            return self.models[plan, balance]
+        data, cuts = as_data(self.data), design.thresholds
+        # A `simulate.Data` reaches the user's own basis or module as it was drawn.
+        own = any(getattr(v, "basis", None) or getattr(v, "network", None) for v in plan.learners)
+        cells = design.cells if uses_cells(plan) else None
+        data = with_fields(data, cells=cells, _unscaled=own and isinstance(self.data, Data))
+        horizon = None if data.event is None else cuts[-1]
+        options: dict[str, Any] = {
+            "learner": method.learner, "folds": method.folds, "thresholds": cuts,
+            "support": (cuts[0], cuts[-1] if horizon is None else None),
+            "population": design.among, "balance": balance,
+        }  # fmt: skip
+        if self.xp is np:
+            found = fit_on_host(self.fit_key, data, Settings(**options), horizon)
+        else:
+            found = engine.fit(self.fit_key, data, horizon=horizon, **options)
+        return self.models.setdefault((plan, balance), found)
 
-    def _frontier_query(self) -> Query:
-        assert self.sweep.frontier is not None
-        return Query(np.full(1, 0.5), *self.sweep.frontier, self.sweep.alpha)
+    def _pairs(self, method: Method) -> Array:
+        pairs = np.array(self.sweep.pairs, float)
+        return self.xp.asarray(pairs if method.assume is None else 0 * pairs + method.assume)
 
-    def _usable(self) -> Array:
-        """Whether the draw is finite, within the declared support and cells, and has both arms."""
-        sample, cuts = self.sample, self.grid.thresholds
-        y, arm = sample.outcome[: sample.n_source], sample.treatment[: sample.n_source]
-        inside = (y.min() >= cuts[0]) & (y.max() <= cuts[-1])
-        known = (sample.cell.min() >= 0) & (sample.cell.max() < sample.cells)
-        return inside & known & jnp.isfinite(sample.x).all() & (arm.min() == 0) & (arm.max() == 1)
+    def _query(self, gammas: Array, lams: Array, taus: Any) -> Query:
+        taus, gammas, lams = (self.xp.asarray(v, float) for v in (np.ravel(taus), gammas, lams))
+        return Query(taus, gammas, lams, self.sweep.alpha)
 
-    def _recipe(self, method: Method) -> Recipe:
-        if method.balance is False:
-            paper = Weighting(floors=(MIN_PROPENSITY, MIN_PROPENSITY), max_ratio=MAX_RATIO)
-            return Recipe(self.grid, paper, None, method.estimator)
-        floors = arm_floors(self.sample, MIN_PROPENSITY)
-        basis = default_basis(self.sample.x.shape[1], self.sample.n_source // 2)
-        return Recipe(
-            self.grid,
-            Weighting(floors=floors, max_ratio=MAX_RATIO, balance=True),
-            basis,
-            method.estimator,
-        )
-
-    def _start(self, method: Method, shortcut: bool) -> _Run:
-        plan, recipe, refits = method._plan(), self._recipe(method), None
-        if method.method != "multiplier":
-            units = (
-                subsample_units(self.sample.units, method.subsample_size)
-                if method.method == "subsample"
-                else ()
-            )
-            refits = Refits(Scheme(units, units), self.sample, plan, recipe)
-        run = _Run(
-            method,
-            Draws(self.draw_key, method.draws, refits),
-            make_process(self.sample, self.nuisances(plan), recipe),
-        )
-        if not shortcut or plan.folds > 1 or recipe.weighting.balance:
-            return run
-        slots = count_tables.row_slots(self.sample, self.grid)
-        run = run._replace(summed=self._tabulate(slots))
-        if refits is None or method.band != "uniform":
-            return run
-        return run._replace(
-            tables=self._resampled_tables(run.draws, slots), scale=refits.scheme.scale(self.sample)
-        )
-
-    def _pair_scores(self, run: _Run, inputs: tuple[Array, Array, Array]) -> Scores:
-        (pair, curves, true_hull), method = inputs, run.method
-        if method.assume is not None:
-            pair, curves = jnp.asarray(method.assume, float), self.truth.cdf[:, None]
-        query = self._query(pair)
-        fitted = _estimate(run.process, query, run.summed)
-        arguments = run.draws, run.process, fitted
-        scores = {"process_error": jnp.abs(fitted.curves[:, :, 0] - curves).max()}
-        if method.band == "uniform":
-            if run.tables is None:
-                width = uniform.half_width(*arguments, query, False)
-            else:
-                again = jax.vmap(count_tables.curves, (0, None, None))(run.tables, *query.pairs)
-                largest = run.scale * jnp.abs(again - fitted.curves[:, :, 0]).max((1, 2, 3))
-                width = critical_values(largest[None], query.alpha)
-            interval = uniform.effects(run.process, fitted, width)
+    def _process_scores(self, asked: Asked, found: Found, curves: Array) -> Results:
+        """How well the CDF bounds were estimated, at the design's thresholds."""
+        if found.quantiles is None or curves is None:
+            return {}
+        xp, fitted, width = self.xp, *found.quantiles[2:]
+        places = xp.searchsorted(asked.process.grid.thresholds, self.sweep.design.thresholds)
+        scores = {"process_error": xp.abs(fitted.curves[:, :, 0][..., places] - curves).max()}
+        if width is not None:
             scores.update(cdf_coverage=scores["process_error"] <= width[0], cdf_width=2 * width[0])
-        else:
-            interval = (wald if method.band == "wald" else studentized).effects(
-                *arguments, query.alpha, False
-            )
-        if self.sweep.diagnostics and method.assume is None:
-            scores.update(self._pair_diagnostics(run.process, fitted, query))
-        return scores | effect_scores(
-            Interval(*(part[:, 0] for part in interval)), true_hull, self.truth.effect
-        )
+        return scores
 
-    def _frontier_scores(self, run: _Run) -> Scores:
-        query = self._frontier_query()
-        if run.tables is None or run.summed is None:
-            margins = (
-                confidence_sets.uniform_margins
-                if run.method.band == "uniform"
-                else confidence_sets.studentized_margins
-            )
-            _, kappa, low, high, _ = margins(
-                run.draws, run.process, _estimate(run.process, query, run.summed), query
-            )
-        else:
-            kappa = count_tables.kappa(run.summed, self.grid, query)
-            again = jax.lax.map(lambda rows: count_tables.kappa(rows, self.grid, query), run.tables)
-            width = critical_values(run.scale * jnp.abs(again - kappa).max(1)[None], query.alpha)
-            low, high = kappa - width, kappa + width
-        return frontier_scores(kappa, low, high, self.truth.kappa, *map(jnp.asarray, query[1:3]))
+    def _at_pair(self, method: Method, asked: Asked, tables: Any, inputs: Any) -> Results:
+        sweep, (pair, curves) = self.sweep, inputs
+        # What a process keeps must not outlive this turn of the loop.
+        process = replace(asked.process, kept=dict(asked.process.kept))
+        asked = asked._replace(process=process, query=self._query(pair[:1], pair[1:], sweep.taus))
+        kind = "quantile" if sweep.estimand == "qte" else sweep.estimand
+        at = sweep.times if kind == "survival" else sweep.at
+        at = None if at is None else self.xp.asarray(at, float)
+        found = tables.effects(asked) if tables else intervals(asked, kind, sweep.scale, at)
+        results = {k: v.ravel() for k, v in columns(found.interval, asked.query).items()}
+        results["reliable"] = ~self.xp.asarray([False, *found.doubts.values()]).any()
+        if sweep.diagnostics and method.assume is None and found.quantiles:
+            results |= pair_diagnostics(self._law(), asked, found.quantiles.fitted)
+        return results | self._process_scores(asked, found, curves)
 
-    def score(self, method: Method, shortcut: bool = True) -> Scores:
-        """The method's scores, each [pairs]."""
-        run, sweep = self._start(method, shortcut), self.sweep
-        inputs = jnp.asarray(sweep.pairs, float), self.truth.curves, self.truth.hull
-        scores: Scores = jax.lax.map(partial(self._pair_scores, run), inputs)
+    def _law(self) -> Any:
+        data = as_data(self.data)
+        parts = [part for part in (data.x, data.target_x) if part is not None]
+        return partial(self.law, self.xp.concatenate(parts))
+
+    def _frontier(self, asked: Asked, tables: Any) -> Results:
+        assert self.sweep.frontier is not None and self.truth is not None
+        query = self._query(*self.sweep.frontier, 0.5)
+        band = tables.margins(query) if tables else OfQuantiles(asked).margins(query, None)[0][1:4]
+        return frontier_scores(*map(jnp.asarray, (*band, self.truth.kappa, *query[1:3])))
+
+    def _built_in(self, method: Method, shortcut: bool) -> Results:
+        xp, sweep, truth, model = self.xp, self.sweep, self.truth, self.model(method)
+        if model is None:
+            return unusable(sweep)
+        query = self._query(np.ones(1), np.ones(1), sweep.taus)
+        asked = method._options(sweep.alpha).ask(self.draw_key, model._study(), query, method.draws)
+        plain = shortcut and xp is jnp and isinstance(self.data, Data) and sweep.estimand == "qte"
+        tables = count_tables.of(asked) if plain else None
+        curves: Array = truth and xp.asarray(truth.curves)
+        if truth and method.assume is not None:
+            curves = 0 * curves + xp.asarray(truth.cdf)[:, None]
+        at_pair = partial(self._at_pair, method, asked, tables)
+        results: Results = each(at_pair, (self._pairs(method), curves), batched=False)
         if sweep.diagnostics:
-            true_cdf = sweep.design.truth(self.data.x, self.grid.thresholds).cdf
-            scores["nuisance_cdf_ise"] = ((run.process.samples()[0].cdf - true_cdf) ** 2).mean()
+            results["nuisance_cdf_ise"] = nuisance_error(
+                self._law(), asked, sweep.design.thresholds
+            )
         if sweep.frontier is not None and method.band != "wald" and method.assume is None:
-            scores.update(self._frontier_scores(run))
-        scores = {k: jnp.broadcast_to(v, len(sweep.pairs)).astype(float) for k, v in scores.items()}
-        broken = jnp.isnan(jnp.stack(list(scores.values()))).any(0)
-        return scores | {"failed": (broken | ~self._usable()).astype(float)}
+            results |= self._frontier(asked, tables)
+        valid = ~model.failed["invalid_input"]
+        if sweep.estimand == "risk" and sweep.at is None and asked.process.below is None:
+            valid &= functionals.outcome_range(asked.process)[1]
+        results["reliable"] &= model.reliable & (method.estimator == "one_step")
+        return results | {name: xp.where(valid, results[name], np.nan) for name in NUMBERS}
 
-    def _tabulate(self, slots: tuple[Array, Array]) -> Rows:
-        return count_tables.tabulate(slots, self.sample.cells, self.grid, MIN_PROPENSITY)
+    def _users_own(self, method: Method, key: jax.Array) -> Results:
+        def at_pair(pair: Array) -> Results:
+            assert method.analysis is not None
+            found = method.analysis(key, self.data, *pair)
+            reliable = getattr(found, "reliable", True)
+            if hasattr(found, "ci_lower"):
+                found = [getattr(found, name) for name in NUMBERS]
+            numbers = [self.xp.asarray(values, float).ravel() for values in found]
+            if [values.size for values in numbers] != [self.sweep._items] * 4:
+                raise InputError(
+                    f"The analysis of {method.name!r} must return {', '.join(NUMBERS)}, each with "
+                    f"{self.sweep._items} values for estimand={self.sweep.estimand!r}; got "
+                    f"{[values.size for values in numbers]}."
+                )
+            return dict(zip(NUMBERS, numbers, strict=True), reliable=self.xp.asarray(reliable))
 
-    def _resampled_tables(self, draws: Draws, slots: tuple[Array, Array]) -> Rows:
-        def one(number: Array) -> Rows:
-            assert draws.refits is not None
-            key = jax.random.split(jax.random.fold_in(draws.key, number))[0]
-            return self._tabulate(count_tables.redraw(key, slots, draws.refits.scheme))
+        results: Results = each(at_pair, self._pairs(method), batched=False)
+        return results
 
-        return jax.vmap(one)(jnp.arange(draws.count, dtype=jnp.int32))
-
-    def _pair_diagnostics(self, process: Process, fitted: Estimate, query: Query) -> Scores:
-        """The distance from the estimator with true nuisances, and the size of G_e."""
-        x = jnp.concatenate([self.data.x, self.data.target_x])
-        cdf, e, ratio = self.sweep.design.truth(x, self.grid.thresholds)
-        if ratio is None:
-            raise InputError("diagnostics=True needs the design's truth to give density_ratio.")
-        exact = Nuisances(
-            self.grid.thresholds, cdf.swapaxes(1, 2), Probabilities(jnp.stack([1 - e, e]), ratio)
+    def results(self, method: Method, key: jax.Array, shortcut: bool = True) -> Results:
+        """`key` is for the user's own analysis."""
+        found = (
+            self._users_own(method, key) if method.analysis else self._built_in(method, shortcut)
         )
-        ideal = make_process(self.sample, exact, Recipe(self.grid, Weighting()), False)
-        remainder = jnp.abs(fitted.curves - _estimate(ideal, query).curves).max()
-        rows = process.samples()[0]
-        slopes = jnp.abs(
-            jnp.stack(derivatives(rows.cdf, rows.propensity[..., None], *query.pairs).propensity)
-        )
+        xp, pairs = namespace(found), len(self.sweep.pairs)
         return {
-            "linear_remainder": self.sample.size**0.5 * remainder,
-            "propensity_term_active": (slopes > _ACTIVE).mean(),
-            "propensity_term_size": slopes.mean(),
+            name: (values if name in NUMBERS else xp.broadcast_to(values, pairs)).astype(float)
+            for name, values in found.items()
         }
 
 
-def replicate(sweep: Sweep, size: tuple[int, int], truth: Oracle, key: Array) -> list[Scores]:
-    """Each method's scores."""
-    replication = Replication(sweep, size, truth, key)
-    return [replication.score(method) for method in sweep.methods]
+def unusable(sweep: Sweep) -> Results:
+    numbers = dict.fromkeys(NUMBERS, np.full((len(sweep.pairs), sweep._items), np.nan))
+    return numbers | {"reliable": np.zeros(len(sweep.pairs))}

@@ -1,33 +1,57 @@
 """One replication's results against the truth."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...engine.process.curves import Interval
+from ..design import Sweep
+from .oracle import Oracle
 
 _ROUNDING = 1e-9
 
 
-def _holds(outer: Array, low: Array, high: Array) -> Array:
-    return ((outer[0] <= low + _ROUNDING) & (high - _ROUNDING <= outer[1])).all()
+def _holds(low: Any, high: Any, least: Any, most: Any) -> np.ndarray:
+    """At all items at once. A truth with no value, as past the horizon in both arms, is held."""
+    return np.asarray(~((low > least + _ROUNDING) | (most - _ROUNDING > high)).any(-1))
 
 
-def effect_scores(interval: Interval, hull: Array, effect: Array) -> dict[str, Array]:
-    """For [2, T] bounds and limits. Coverage is of all τ at once; bias is outward."""
-    bounds, limits = interval
-    miss = (bounds - hull) * jnp.array([[-1], [1]])
-    return {
-        "coverage": _holds(limits, hull[0], hull[1]),
-        "qte_coverage": _holds(limits, effect, effect),
-        "hull_contains": _holds(bounds, effect, effect),
-        "width": (limits[1] - limits[0]).mean(),
-        "hull_width": (bounds[1] - bounds[0]).mean(),
-        "population_width": (hull[1] - hull[0]).mean(),
-        "bias": miss.mean(),
-        "abs_error": jnp.abs(miss).mean(),
-        "mse": (miss**2).mean(),
+def null_of(sweep: Sweep) -> float:
+    return float(sweep.scale != "difference") if sweep.null is None else sweep.null
+
+
+@np.errstate(all="ignore")
+def effect_scores(sweep: Sweep, found: dict[str, Any], truth: Oracle | None) -> dict[str, Any]:
+    """[replication, pair] scores. Bias is outward, and a ratio's distances are in logs."""
+    numbers = np.array([found[name] for name in ("lower", "upper", "ci_lower", "ci_upper")])
+    link = np.asarray if sweep.scale == "difference" else np.log
+    lower, upper, low, high = link(numbers)
+    scores = {
+        "failed": np.isnan(numbers).any((0, 3)),
+        "width": (high - low).mean(-1),
+        "hull_width": np.where(upper == lower, 0, upper - lower).mean(-1),
     }
+    if sweep.estimand != "survival":
+        scores["power"] = ~_holds(low, high, *[link(null_of(sweep))] * 2)
+    if truth is not None:
+        (least, most), effect = link(truth.hull).swapaxes(0, 1), link(truth.effect)
+        miss, covers = (
+            np.concatenate([least - lower, upper - most], -1),
+            _holds(low, high, least, most),
+        )
+        scores |= {
+            "coverage": covers,
+            "qte_coverage": _holds(low, high, effect, effect),
+            "hull_contains": _holds(lower, upper, effect, effect),
+            "population_width": np.broadcast_to((most - least).mean(-1), covers.shape),
+            "bias": miss.mean(-1),
+            "abs_error": np.abs(miss).mean(-1),
+            "mse": (miss**2).mean(-1),
+            "confidently_wrong": (found["reliable"] > 0) & ~covers,
+        }
+    return {name: values.astype(float) for name, values in scores.items()}
 
 
 def _edge(kappa: Array, gammas: Array, lams: Array) -> tuple[Array, Array]:
