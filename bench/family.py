@@ -6,18 +6,20 @@ for a rising g, so every bound follows from the envelopes on the latent scale.
 
 from functools import cached_property
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri
 from scipy.stats import qmc
 
 import jaxsens
+from jaxsens import engine, simulate
 
 TAUS, TIMES = (0.25, 0.5, 0.75), (0.5, 1, 1.5, 2)
 QUESTIONS = ("censored", "missing", "treated", "subgroup", "trim", "arms", "summary", "strata")
 # Few events, of three kinds; a region without one arm, whole or trimmed; and many rows.
 RARE = ("rare events", "rare events", "rare counts", "rare deaths")
-EMPTY, LARGE = ("empty region", "trimmed region"), "large"
+EMPTY, LARGE, COMPETING = ("empty region", "trimmed region"), "large", "competing"
 OUTCOMES = {
     "normal": lambda v: v,
     "skewed": lambda v: np.exp(0.5 * v),
@@ -99,18 +101,22 @@ class Design:
             Index(rng, x, self.bend, self.rough) for _ in range(4)
         )
         self.signal, self.effect, self.unequal = rng.uniform([0.3, 0, 0], [1.2, 0.8, 0.25])
-        self.outcome = "skewed" if question == "censored" else rng.choice(list(OUTCOMES))
+        self.outcome = (
+            "skewed" if question in ("censored", COMPETING) else rng.choice(list(OUTCOMES))
+        )
         self.tilt = 0.4 * (rng.random() < 0.25 and question != "summary")
         self.cluster = int(rng.choice([1, 1, 1, 1, 5, 25]))
         self.whole_clusters = rng.random() < 0.5
         self.learner = rng.choice(["auto", "mlp", "linear"], p=[0.5, 0.2, 0.3])
         self.pair = tuple(rng.uniform(1.1, [2.5, 1.6]).round(2))
-        self.censored = question in ("censored", "rare deaths")
+        self.censored = question in ("censored", "rare deaths", COMPETING)
         self.horizon = 2.0 if self.censored else np.inf
         self.link, self.absent = OUTCOMES[self.outcome], None
         if question in RARE:
             self.events = np.exp(rng.uniform(np.log(0.5), np.log(20)))
             self.outcome, self.link = f"{self.events:.1f}", self._rare_link(x, rng.random() < 0.25)
+        if question == COMPETING:
+            self.rivalry = rng.uniform([-3, -0.8, -0.7], [-0.3, 0.8, 0.7])
         if question in EMPTY:
             self.absent, self.bump = rng.integers(2), rng.choice([-1, 1]) * rng.uniform(1, 3)
             self.shape, size = (
@@ -171,6 +177,20 @@ class Design:
             location = location + self.bump * self._empty(x) * (arm == self.absent)
         return location, np.exp(self.unequal * np.tanh(x[:, 0]) + 0.1 * arm)
 
+    def rival_rate(self, x, arm):
+        """The competing event's hazard, which shares the event's own risk factors."""
+        return np.exp(self.rivalry[0] + self.rivalry[1] * self.base(x) + self.rivalry[2] * arm)
+
+    def cdf(self, x, arm):
+        """[rows, LATENT]; with a competing event, the cumulative incidence."""
+        location, scale = np.float32(self.moments(x, arm))
+        p = ndtr((LATENT - location[:, None]) / scale[:, None])
+        if self.question == COMPETING:
+            spared = np.exp(-self.rival_rate(x, arm)[:, None] * self.link(LATENT - 0.02))
+            p = np.cumsum(np.diff(p, prepend=0) * spared, 1)
+            p[:, -1] = 1
+        return p
+
     @cached_property
     def population(self):
         count = 1 << (16 if self.question == LARGE else 13)
@@ -203,11 +223,7 @@ class Design:
             curves = np.zeros((2, 2, LATENT.size))
             for arm, rows in np.ndindex(2, 16):
                 some = x[rows::16]
-                location, scale = np.float32(self.moments(some, arm))
-                p, e = (
-                    ndtr((LATENT - location[:, None]) / scale[:, None]),
-                    self.chances(some)[arm, :, None],
-                )
+                p, e = self.cdf(some, arm), self.chances(some)[arm, :, None]
                 e, gamma, lam = (
                     np.float32(arm if self.question == "treated" else e),
                     float(gamma),
@@ -222,11 +238,11 @@ class Design:
                 found[name, (gamma, lam)] = np.stack([v[1, 1] - v[0, 0], v[1, 0] - v[0, 1]])
             if self.question in RARE:
                 found["arms", (gamma, lam)] = (np.diff(curves) @ values)[:, ::-1].T
-            if self.question in ("rare events", "rare deaths"):
+            if self.question in ("rare events", "rare deaths", COMPETING):
                 risk = np.sort(np.diff(curves) @ event)
                 for name, v in (("ratio", risk), ("odds", risk / (1 - risk))):
                     found[name, (gamma, lam)] = v[1] / v[0, ::-1]
-            if self.question == "rare deaths":
+            if self.question in ("rare deaths", COMPETING):
                 alive = np.diff(curves) @ (outcomes[..., None] > TIMES).mean(1)
                 found["survival", (gamma, lam)] = alive[:, ::-1].swapaxes(0, 1).reshape(2, -1)
             if self.question in RARE:
@@ -255,6 +271,12 @@ class Design:
         if self.censored:
             end = rng.exponential(np.exp(1.6 - 0.5 * self.loss(x) - 0.3 * arm))
             columns.update(y=np.minimum(y, end), died=y <= end)
+        if self.question == COMPETING:
+            rival = rng.exponential(1 / self.rival_rate(x, arm))
+            first = rival < columns["y"]
+            columns.update(
+                y=np.where(first, rival, columns["y"]), died=np.where(first, 2, columns["died"])
+            )
         if self.question == "missing":
             columns["y"] = np.where(rng.random(self.n) < expit(1 - 0.7 * self.loss(x)), y, np.nan)
         return pd.DataFrame(x).add_prefix("x").assign(**columns)
@@ -281,6 +303,7 @@ class Design:
         options |= {"event": "died", "horizon": self.horizon} if self.censored else {}
         options |= {
             "missing": {"missing": "model"},
+            COMPETING: {"event_value": 1, "competing": 2},
             "treated": {"population": "treated"},
             "arms": {"treated": 1, "control": 0},
             "strata": {"target_strata": "stratum", "target_cluster": "psu"},
@@ -304,6 +327,41 @@ class Design:
         return fit.subgroup(
             {"x0": (0, None)}
         ) if self.question == "subgroup" else fit, self.population_truth
+
+    def as_sweep(self, **settings):
+        """None if the question needs `fit`'s tables, or has a truth of its own in each draw."""
+        if self.question not in ("plain", "treated", "missing", "censored", COMPETING):
+            return None
+        names = [f"x{k}" for k in range(self.d)]
+
+        def sample(key, *_):
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            rows, target = self._study(rng), self._target(rng)[names] if self.transported else None
+            more = {"weights": rows.w} if self.tilt else {}
+            more |= {"cluster": rows.site} if self.cluster > 1 else {}
+            more |= {"event": rows.died == 1} if self.censored else {}
+            more |= {"competing": rows.died == 2} if self.question == COMPETING else {}
+            more |= {"observed": rows.y.notna()} if self.question == "missing" else {}
+            return engine.Data(rows[names], rows.a, rows.y, target, **more)
+
+        def truth(x, cuts):
+            x, fine = np.asarray(x), np.linspace(LATENT[0], LATENT[-1], 45_001)
+            place = (np.searchsorted(self.link(fine), cuts, "right") - 1).clip(0, 44_999) / 100
+            both, low = np.array([self.cdf(x, arm) for arm in (0, 1)]), place.astype(int)
+            cdf = both[..., low] + place % 1 * (both[..., low + 1] - both[..., low])
+            return simulate.Truth(cdf, self.chances(x)[1])
+
+        seen = self._study(np.random.default_rng(0)).y.dropna()
+        cuts = np.quantile(seen, np.linspace(0, 1, 179), method="lower")
+        cuts = np.unique(np.r_[cuts, self.link(np.array([-9.0, 9.0]))].clip(max=self.horizon))
+        x, among = self.population[1], "treated" if self.question == "treated" else "all"
+        design = simulate.Design(
+            str(self), sample, truth, cuts, population=(x, 1 + 0 * x[:, 0]), among=among
+        )
+        method = simulate.Method(learner=str(self.learner))
+        return simulate.Sweep(
+            design, [(self.n, self.n_target)], [(1, 1), self.pair], [method], TAUS, **settings
+        )
 
     def __str__(self):
         extras = " weights" * bool(self.tilt) + f" clusters of {self.cluster}" * (self.cluster > 1)

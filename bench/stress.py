@@ -1,24 +1,31 @@
 """Coverage, and the verdict `reliable`, on designs drawn at random (see family.py).
 
-    python bench/stress.py [--seed S] [--repeats N] [--designs 0,5,9] [--save FILE]
+    python bench/stress.py [--seed S] [--repeats N] [--designs 0,5,9] [--save FILE] [--sweep]
 
-Designs 0 to 39 ask the plain question, and the next 16 each of the others twice. Then 20 have
-few events, 8 a region without one arm, and 4 up to 200,000 rows. A repeat asks for the mean
-effect and the three quartiles at once; with few events, for the mean effect, each arm's mean,
-both ratios and survival. It does so at (1, 1) and at the design's own pair.
+Designs 0 to 39 ask the plain question, and the next 16 each of the others twice. Then 20 have few
+events, 8 a region without one arm, 4 up to 200,000 rows, and 8 competing events. A repeat asks for
+the mean effect and the three quartiles at once; with few events, for the mean effect, each arm's
+mean, both ratios and survival; with competing events, for all but the arms' means. It does so at
+(1, 1) and at the design's own pair.
+
+With --sweep, each design that `simulate` can express runs as two sweeps, of its mean and its
+quartiles. They have fixed thresholds and arrays, where the others test `fit` on tables.
 
 A result is wrong if its 95% limits miss any of the true hull. Its width is the limits' less the
 hull's, over what the spread of the estimates between repeats calls for at one level.
 """
 
 import argparse
+import tempfile
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 import jaxsens
-from family import EMPTY, LARGE, QUESTIONS, RARE, TAUS, TIMES, Design
+from family import COMPETING, EMPTY, LARGE, QUESTIONS, RARE, TAUS, TIMES, Design
+from jaxsens import simulate
 
 GROUPS = {
     "Plain": ["plain"] * 40,
@@ -26,6 +33,7 @@ GROUPS = {
     "Few events": [*RARE] * 5,
     "Empty regions": [*EMPTY] * 4,
     "Many rows": [LARGE] * 4,
+    "Competing events": [COMPETING] * 8,
 }
 ASK = {
     "mean": lambda fit, pair: fit.ate(**pair),
@@ -62,6 +70,29 @@ def score(design, rng, balance):
         }
 
 
+def swept(design, args):
+    """The same rows from sweeps, or None."""
+    frames = []
+    for estimand, name in (("ate", "mean"), ("qte", "quantiles")):
+        sweep = design.as_sweep(estimand=estimand, replications=args.repeats, seed=args.seed)
+        if sweep is None:
+            return None
+        methods = [replace(method, balance=not args.no_balance) for method in sweep.methods]
+        with tempfile.TemporaryDirectory() as folder:
+            simulate.run(replace(sweep, methods=methods), folder)
+            rows = simulate.replications(folder).dropna(subset="ci_lower")
+        missed = (rows.ci_lower > rows.true_lower + 1e-9) | (rows.ci_upper < rows.true_upper - 1e-9)
+        rows = rows.assign(
+            result=np.where(rows.gamma == 1, f"{name} at (1, 1)", f"{name} beyond"),
+            covers=~missed.groupby([rows.replication, rows.gamma]).transform("any"),
+            excess=rows.ci_upper - rows.ci_lower - (rows.upper - rows.lower),
+            lower_error=rows.lower - rows.true_lower,
+            upper_error=rows.upper - rows.true_upper,
+        )
+        frames.append(rows[rows.tau == 0.5] if estimand == "qte" else rows)
+    return pd.concat(frames, ignore_index=True).loc[:, "reliable":]
+
+
 def width(rows):
     """The median over designs and results, of those whose estimates are finite and vary."""
     by_result = rows.groupby(["design", "result"])
@@ -95,6 +126,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=30)
     parser.add_argument("--designs")
     parser.add_argument("--no-balance", action="store_true")
+    parser.add_argument("--sweep", action="store_true")
     parser.add_argument("--save", help="a CSV file for every result")
     args = parser.parse_args()
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
@@ -104,8 +136,10 @@ def main():
         group, question = questions[number]
         design = Design(args.seed, number, question)
         rngs = (np.random.default_rng([args.seed, number, k + 1]) for k in range(args.repeats))
-        repeats = [list(score(design, rng, not args.no_balance)) for rng in rngs]
-        rows, refused = pd.DataFrame(sum(repeats, [])), repeats.count([])
+        rows, refused = swept(design, args) if args.sweep else None, 0
+        if rows is None:
+            repeats = [list(score(design, rng, not args.no_balance)) for rng in rngs]
+            rows, refused = pd.DataFrame(sum(repeats, [])), repeats.count([])
         if rows.empty:
             print(f"{number:2} always refused: {design}")
             continue

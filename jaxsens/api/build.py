@@ -60,6 +60,8 @@ def fit(
     target_strata: str | None = None,
     target_cluster: str | None = None,
     target_outcome: str | None = None,
+    competing: Any = None,
+    outcome_value: Any = None,
 ) -> Fit:
     """Check the data and cross-fit the nuisances, once for every (Γ, Λ).
 
@@ -98,8 +100,8 @@ def fit(
         counts: in a frequency table, the column of how many people each row stands for.
             Unlike `weights`, which are relative, counts add to the sample's size.
         event: for an outcome that is a time, the column that says whether it ended in the
-            event. All other times are censored.
-        event_value: its value for the event, unless that is 1, true or yes.
+            event. All other times are censored. CDISC's `CNSR` marks the event with 0.
+        event_value: its value for the event, or a list, unless that is 1, true or yes.
         horizon: the last time that results reach; by default one that both arms support.
         population: "all"; or "treated" or "control", for that arm's own people.
         control: the treatment's value in the control arm. With more than two arms, give
@@ -109,6 +111,9 @@ def fit(
         target_cluster: the target's clusters, if they have another column than `cluster`.
         target_outcome: the target's column with outcomes of untreated people, for
             `Fit.least_shift`. If it has the treatment too, only its controls count.
+        competing: the value of `event`, or a list, that marks a competing event. Results are
+            then about the event's cumulative incidence.
+        outcome_value: for a binary outcome, the value or label that counts as 1, or a list.
 
     Raises:
         InputError: a `ValueError` that names the column or setting, and the fix.
@@ -124,6 +129,7 @@ def fit(
         event_value=event_value, weights=weights, target_weights=target_weights, counts=counts,
         cluster=cluster, target_cluster=target_cluster, strata=strata, target_strata=target_strata,
         target_outcome=target_outcome, sample=sample, source_label=source_label, missing=missing,
+        competing=competing, outcome_value=outcome_value,
     )  # fmt: skip
     with computing():
         return announce(Fit(pipeline.run(pipeline.check(source, target, roles, settings))))

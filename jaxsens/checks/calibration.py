@@ -227,6 +227,7 @@ def calibrate(
         not sample.transported
     )
     title = f"Bias from leaving out each covariate ({level:g} quantile of that bias)"
+    title += ", for the cumulative incidence" * (sample.competing is not None)
     frame, reasons = (
         pd.DataFrame(table, columns=["covariate", "gamma", "lam"]),
         verdict(study).reasons,

@@ -190,11 +190,14 @@ def _outcome_metrics(study: Study) -> dict[str, float]:
         if sample.observed is not None:
             metrics[f"missing_share_{name}"] = weight @ ~sample.observed / weight.sum()
         if sample.event is not None:
-            lost = sample.arms[arm] & ~sample.event & (sample.outcome < study.horizon)
+            lost = sample.arms[arm] & ~sample.ended & (sample.outcome < study.horizon)
             metrics |= {
                 "horizon": study.thresholds[-1],
                 f"censored_share_{name}": weight @ lost / weight.sum(),
             }
+        if sample.competing is not None:
+            competed = sample.competing & (sample.outcome <= study.horizon)
+            metrics[f"competing_share_{name}"] = weight @ competed / weight.sum()
     return metrics
 
 

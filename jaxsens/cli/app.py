@@ -91,8 +91,10 @@ def analyze(
     ] = None,
     event: Annotated[Text, _data("For a censored time, the column that says how it ended.")] = None,
     event_value: Annotated[
-        Text, _data("Its value for the event, unless that is 1, true or yes.")
+        Text, _data("Its values for the event, as 1,2; unless that is 1, true or yes.")
     ] = None,
+    competing: Annotated[Text, _data("Its values for competing events.")] = None,
+    outcome_value: Annotated[Text, _data("For a binary outcome, the values that count.")] = None,
     categorical: Annotated[Text, _data("Numeric covariates that are category codes.")] = None,
     sample: Annotated[Text, _data("In one stacked file, the column that marks the sample.")] = None,
     source_label: Annotated[Text, _data("Its value on the study's rows.")] = None,
@@ -116,6 +118,8 @@ def analyze(
     trim: Annotated[bool, _whom("Keep only those whom the study covers.", "--trim")] = False,
     missing: Annotated[str, _files("error, drop, impute, impute_and_drop or model.")] = "error",
     na: Annotated[Text, _files("Further marks of a missing value, as -999,refused.")] = None,
+    where: Annotated[Text, _files("The study's rows to use, as PARAMCD=OS,ITTFL=Y.")] = None,
+    target_where: Annotated[Text, _files("The target's.")] = None,
     encoding: Annotated[Text, _files("Of text files, such as cp1251.")] = None,
     decimal: Annotated[Text, _files("The decimal mark, '.' or ','.")] = None,
     sheet: Annotated[Text, _files("The study's Excel sheet, or R data frame.")] = None,

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,14 +93,14 @@ def _number_or_text(text: Any) -> Any:
     return text
 
 
-def _conditions(text: str) -> dict[str, Any]:
+def _conditions(flag: str, text: str) -> dict[str, Any]:
     """From "sex=1,age=50:,region=north+east"."""
     found: dict[str, Any] = {}
     for part in _names(text):
         name, equals, value = (piece.strip() for piece in part.partition("="))
         if not (name and equals and value) or name[-1] in "<>!" or name in found:
             raise InputError(
-                "--subgroup takes one condition for each covariate, as sex=1, age=50: (50 or "
+                f"{flag} takes one condition for each column, as sex=1, age=50: (50 or "
                 f"more), age=20:50 or region=north+east; got {part!r}."
             )
         ends = [_number_or_text(end) if end else None for end in value.split(":")]
@@ -128,7 +129,10 @@ def _values(flags: dict[str, Any]) -> dict[str, Any]:
         "frontier_tau": numbers_or("--frontier-tau", lambda text: text not in ("ate", "risk")),
         "thresholds": numbers_or("--thresholds", lambda text: "," in text or ":" in text),
         "propensity": _number_or_text,
-        "subgroup": _conditions,
+        **{
+            name: partial(_conditions, "--" + name.replace("_", "-"))
+            for name in ("subgroup", "where", "target_where")
+        },
         "learner": lambda text: (
             dict(p.partition("=")[::2] for p in _names(text)) if "=" in text else text
         ),
@@ -153,6 +157,8 @@ def parse(flags: dict[str, Any]) -> Request:
     values["frontier_tau"] = values["frontier_tau"] or ("ate" if censored else [0.5])
     if values["target"] and values["target_summary"]:
         raise InputError("Give either --target or --target-summary, not both.")
+    if values["target_where"] and not (values["target"] or values["target_summary"]):
+        raise InputError("--target-where needs --target. For a stacked file, use --where.")
     inputs = [values[role] for role in ("source", "target", "target_summary")]
     if values["save"] and any(
         path and path.resolve() == values["save"].resolve() for path in inputs
@@ -161,11 +167,11 @@ def parse(flags: dict[str, Any]) -> Request:
             f"--save would overwrite your data in {values['save']}. Choose another path."
         )
 
-    def file(role: str, sheet: str) -> Any:
-        options = values["encoding"], values["decimal"], values[sheet], values["na"] or ()
-        return values[role] and File(values[role], *options)
+    def file(role: str, own: str) -> Any:
+        options = values["encoding"], values["decimal"], values[own + "sheet"], values["na"] or ()
+        return values[role] and File(values[role], *options, values[own + "where"])
 
-    summary = file("target_summary", "target_sheet")
+    summary = file("target_summary", "target_")
     risk: dict[str, Any] = {"at": values["risk_at"], "scale": values["risk"]} if of_risk else {}
     # A report is shared, so it names the files and not the folders they were in.
     shown = {
@@ -178,8 +184,8 @@ def parse(flags: dict[str, Any]) -> Request:
         if name not in ("as_json", "out", "save")
     }
     return Request(
-        source=file("source", "sheet"),
-        target=Summary.read(summary) if summary else file("target", "target_sheet"),
+        source=file("source", ""),
+        target=Summary.read(summary) if summary else file("target", "target_"),
         roles=_from_flags(Roles, values),
         settings=_from_flags(Settings, values),
         question=_from_flags(Question, values),

@@ -14,5 +14,5 @@ def follow_up(sample: Sample) -> tuple[Array, Array]:
     least = xp.minimum(xp.maximum(AT_RISK, _AT_RISK_SHARE * size), size / 2)
     supported = time[order][(people[:, order].cumsum(1) >= least).argmax(1)]
     # If the last people seen all had the event, the curve is known from there on.
-    open_ended = (seen & (time == latest[:, None]) & ~sample.event).any(1)
+    open_ended = (seen & (time == latest[:, None]) & ~sample.ended).any(1)
     return supported.min(), xp.where(open_ended, latest, latest.max()).min()

@@ -59,6 +59,8 @@ class Labels:
         arms: the treatment's values in the control and the treated arm.
         propensity: how a known propensity was given.
         whom: what narrows the population, such as a subgroup's conditions.
+        competing: the values that mark competing events.
+        indicator: whether the outcome is named as a condition, such as "y = cured".
     """
 
     outcome: str = "outcome"
@@ -70,3 +72,5 @@ class Labels:
     propensity: str = "the known propensity"
     readings: tuple[Reading, ...] = ()
     whom: tuple[str, ...] = ()
+    competing: str = ""
+    indicator: bool = False

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .columns import convert, suspects
+from .columns import convert, events, suspects
+from .columns.cells import any_of
 from .columns.encode import encode, number_cells
 from .columns.gaps import keep_rows
 from .columns.outcomes import Outcomes, read_outcomes
 from .columns.readings import readings
+from .columns.where import check_one_row_each
 from .labels import Labels
 from .roles import Roles, named
 from .sample import OTHER_ARM, Sample
@@ -65,6 +67,13 @@ def _gaps(table: Table, design: _Design, roles: Roles, source: bool) -> dict[Any
         )
     outcomes = named(roles.outcome, roles.event)
     return {name: table.column(name).isna().to_numpy() & needed for name in outcomes} | gaps
+
+
+def _excused(table: Table, design: _Design, roles: Roles) -> dict[Any, np.ndarray]:
+    """A row with a weight or a count of 0 needs only its place in the design."""
+    zeros = [convert.numbers(table, name) == 0 for name in named(design.weights, design.counts)]
+    names = named(roles.outcome, roles.event, roles.treatment, roles.propensity_column, *design[:2])
+    return {name: np.any(zeros, 0) for name in (*names, *roles.covariates) if zeros}
 
 
 def _identifiers(table: Table, name: Any, notes: list[str]) -> np.ndarray | None:
@@ -124,12 +133,12 @@ def _target_outcomes(table: Table, roles: Roles, control: str, notes: list[str])
     """Those of the target's untreated rows, if they were asked for."""
     used = np.full(len(table.frame), roles.target_outcome is not None)
     if not used.any():
-        return Outcomes(np.zeros(used.size), used, used)
+        return Outcomes(np.zeros(used.size), used, used, used)
     if table.has(roles.treatment) and table.column(roles.treatment).notna().any():
         used = convert.marks_value(
             table, roles.treatment, control, "the target's untreated arm", notes
         )
-    found = read_outcomes(table, roles.target_outcome, roles, used, notes)
+    found = read_outcomes(table, roles.target_outcome, roles, used, notes, in_study=False)
     if found.known.sum() < 10:
         raise InputError(
             f"Column {roles.target_outcome!r} of {table.name} has {found.known.sum()} outcomes of "
@@ -144,6 +153,8 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     whole = read_tables(source, target, roles, notes)
     designs = [_Design(roles.weights, roles.counts, roles.cluster, roles.strata)]
     designs += [_target_design(table, roles, notes) for table in whole[1:]]
+    if roles.event is not None:
+        events.refuse_selective_gaps(whole[0], roles)
     kept = [
         keep_rows(
             table,
@@ -151,11 +162,16 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
             roles.covariates,
             roles.missing,
             notes,
+            _excused(table, design, roles),
         )
         for table, design in zip(whole, designs, strict=True)
     ]
     tables = [t if keep.all() else t.rows(keep) for t, keep in zip(whole, kept, strict=True)]
+    for table, design in zip(tables, designs, strict=True):
+        if design.counts is None:
+            check_one_row_each(table, roles.wanted.names, design.cluster is not None, notes)
 
+    suspects.check_spelling(roles.treatment, tables[0], notes)
     treatment, arms = convert.treatment(
         tables[0], roles.treatment, roles.treated, roles.control, notes
     )
@@ -164,7 +180,7 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     if not outcomes[0].known.any():
         raise InputError(f"Outcome {roles.outcome!r} is missing in both arms. Check the column.")
     outcomes += [_target_outcomes(table, roles, arms[0], notes) for table in tables[1:]]
-    value, known, event = map(np.concatenate, zip(*outcomes, strict=True))
+    value, known, event, competing = map(np.concatenate, zip(*outcomes, strict=True))
     parts = [_part(*own, notes) for own in zip(whole, kept, designs, strict=True)]
 
     rows = np.concatenate(
@@ -196,6 +212,7 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
         if any(d.strata for d in designs)
         else None,
         event=None if roles.event is None else event,
+        competing=None if roles.competing is None else competing,
         observed=None if outcomes[0].known[compared].all() else known,
         reported=None if roles.target_outcome is None else known & ~in_source,
         position=np.concatenate([np.flatnonzero(keep) for keep in kept]),
@@ -213,8 +230,9 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
         cell, number = number_cells(sample.x, encoded, parts[0].people)
         sample = replace(sample, cell=cell, cells=number)
     if isinstance(target, Summary):
-        departure = departures(target, sample.x, encoded, sample.weight, notes)
-        sample = replace(sample, departure=departure, summary_size=target.n and float(target.n))
+        departure, member = departures(target, sample.x, encoded, sample.weight, notes)
+        size = target.n and float(target.n)
+        sample = replace(sample, departure=departure, member=member, summary_size=size)
     if sample.observed is not None:
         control, treated = (1 - outcomes[0].known[treatment == arm].mean() for arm in (0, 1))
         notes.append(
@@ -222,9 +240,12 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
             "of the treated. It is taken to be missing at random, given the arm and the "
             "covariates."
         )
+    indicator = roles.outcome_value is not None
     titled = zip(whole, ("study", "target"), map(_Design._asdict, designs), strict=False)
     labels = Labels(
-        outcome=str(roles.outcome),
+        outcome=str(roles.outcome) + f" = {any_of(roles.outcome_value)}" * indicator,
+        indicator=indicator,
+        competing=f"{roles.event} = {any_of(roles.competing)}" * (roles.competing is not None),
         treatment=str(roles.treatment),
         columns=encoded,
         rows=tuple(part.people for part in parts),

@@ -24,6 +24,25 @@ SINGLE = {
     "target_strata": "strata",
     "target_outcome": "outcome",
 }
+# Columns that would show a table to have several rows for a person; CDISC's come first.
+PERSON_NAMES = (
+    "usubjid", "subjid", "id", "pid", "seqn", "subject", "patient", "participant", "patid", "ptid",
+    *(
+        f"{who}{gap}id"
+        for who in ("subject", "patient", "participant", "person", "record")
+        for gap in ("", "_", " ", ".")
+    ),
+)  # fmt: skip
+OCCASION_NAMES = (
+    "paramcd",
+    "param",
+    "avisit",
+    "avisitn",
+    "visit",
+    "visitnum",
+    "wave",
+    "redcap_event_name",
+)
 
 
 def named(*names: Any) -> list[Any]:
@@ -63,6 +82,8 @@ class Roles:
     sample: Any = None
     source_label: Any = None
     missing: str = "error"
+    competing: Any = None
+    outcome_value: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, MISSING)
@@ -83,8 +104,13 @@ class Roles:
                 )
         if self.source_label is not None and self.sample is None:
             raise InputError("source_label needs sample=, the column that marks each row's sample.")
-        if self.event_value is not None and self.event is None:
-            raise InputError("event_value needs event=, the column that says how each time ended.")
+        for option in ("event_value", "competing"):
+            if getattr(self, option) is not None and self.event is None:
+                raise InputError(
+                    f"{option} needs event=, the column that says how each time ended."
+                )
+        if self.outcome_value is not None and self.event is not None:
+            raise InputError("outcome_value is for a binary outcome. For a time, use event_value.")
 
     @property
     def propensity_column(self) -> str | None:
@@ -98,4 +124,5 @@ class Roles:
             set(map(plain, [*names, *self.covariates])),
             frozenset(map(plain, identifiers)),
             frozenset(map(plain, named(*self.categorical, self.sample))),
+            frozenset((*PERSON_NAMES, *OCCASION_NAMES)),
         )

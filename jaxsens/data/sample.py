@@ -26,6 +26,7 @@ class Sample:
         count: how many people the row stands for, if not one.
         stratum: of a survey, numbered within each sample; -1 in a sample without strata.
         event: for a censored time, whether it is the event's.
+        competing: whether it is that of another event, which rules the event out.
         observed: whether the outcome is known, if some are missing.
         member: whether the row is in the subgroup asked about.
         departure: for a target known by a summary, each row's moments less the summary's.
@@ -49,6 +50,7 @@ class Sample:
     count: Array = None
     stratum: Array = None
     event: Array = None
+    competing: Array = None
     observed: Array = None
     member: Array = None
     departure: Array = None
@@ -107,6 +109,11 @@ class Sample:
     def seen(self) -> Array:
         """Whether the row has weight and shows an outcome."""
         return self.arms.any(0) & (self.weight > 0)
+
+    @property
+    def ended(self) -> Array:
+        """Whether a time ended in either kind of event, and so was not censored."""
+        return self.event if self.competing is None else self.event | self.competing
 
     @property
     def in_subgroup(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_number
-from .columns.cells import label
+from .columns.cells import any_of
 from .columns.decode import find_covariate, level_rows, numeric_place, rows_equal
 from .labels import Column
 
@@ -15,7 +15,7 @@ _MOST_VALUES = 8
 
 def describe(condition: Any) -> str:
     if not isinstance(condition, tuple):
-        return " or ".join(map(label, np.atleast_1d(np.array(condition, object))))
+        return any_of(condition)
     low, high = condition
     if low is None or high is None:
         return "any" if low is high else f"under {high:g}" if low is None else f"{low:g} or more"

@@ -22,11 +22,17 @@ class Wanted(NamedTuple):
     Attributes:
         identifiers: those that are never numbers, such as clusters.
         codes: those that are categories, where 1 and 1.0 are the same.
+        clues: further ones that are read as they are, if the table has them.
     """
 
     names: set[str]
     identifiers: frozenset[str] = frozenset()
     codes: frozenset[str] = frozenset()
+    clues: frozenset[str] = frozenset()
+
+    @property
+    def read(self) -> set[str]:
+        return self.names | self.clues
 
     @property
     def verbatim(self) -> frozenset[str]:

@@ -22,7 +22,7 @@ from .fitting import fit_study, supplied_study
 from .model import Model
 from .preparing import arrange, check_shape
 from .settings import Settings
-from .study import Study, placing_rows
+from .study import Study, outcome_rows
 from .weights.populations import MAX_RATIO, MIN_PROPENSITY, by_unit
 
 
@@ -66,7 +66,7 @@ def _support(sample: Sample, ends: tuple[Array, Array], least_units: int) -> tup
 
 def _reaches(sample: Sample, horizon: Array) -> Array:
     """Whether follow-up reaches the horizon, and an event is seen by then."""
-    return (horizon > 0) & (horizon <= follow_up(sample)[1]) & placing_rows(sample, horizon).any()
+    return (horizon > 0) & (horizon <= follow_up(sample)[1]) & outcome_rows(sample, horizon).any()
 
 
 def _rising(thresholds: Array) -> Array:
@@ -235,7 +235,7 @@ def from_nuisances(
         raise InputError(f"A target sample also needs {', '.join(absent)}.")
     if (data.event is None) != (followed is None):
         raise InputError("Censored times need both Data(event=) and followed.")
-    for name in ("observed", "propensity", "target_means", "cells", "several_arms"):
+    for name in ("observed", "competing", "propensity", "target_means", "cells", "several_arms"):
         if getattr(data, name) is not None and getattr(data, name) is not False:
             raise InputError(
                 f"Data({name}=) needs fitted models, so use engine.fit, or leave it out."

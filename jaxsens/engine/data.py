@@ -23,6 +23,8 @@ class Data:
         weights: survey weights. A row of weight 0 stays in the design, and may hold NaN.
         counts: how many people each row stands for.
         event: whether each time ended in the event.
+        competing: whether it ended in a competing event. Results are then about the event's
+            cumulative incidence.
         observed: whether each outcome is known. The others are taken to be missing at random.
         cluster: codes from 0, each within one stratum.
         strata: whole numbers.
@@ -46,6 +48,7 @@ class Data:
     counts: Array = None
     target_counts: Array = None
     event: Array = None
+    competing: Array = None
     observed: Array = None
     cluster: Array = None
     target_cluster: Array = None

@@ -14,7 +14,7 @@ from .data import Data
 from .reliability.overlap import ranges
 
 _SHARED = ("weights", "counts", "cluster", "strata", "propensity", "member")
-_OUTCOMES = ("treatment", "outcome", "event", "observed")
+_OUTCOMES = ("treatment", "outcome", "event", "competing", "observed")
 
 
 def check_shape(name: str, values: Any, *shape: int | str) -> Array:
@@ -109,6 +109,8 @@ def _departure(data: Data, x: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def _check_design(data: Data, has_target: bool) -> None:
+    if data.competing is not None and data.event is None:
+        raise InputError("competing needs event, which marks the event that results are about.")
     if data.target_means is not None and has_target:
         raise InputError("Give the target as rows or as target_means, but not as both.")
     for name in ("sds", "size", *_SHARED):
@@ -155,7 +157,7 @@ def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
     weight, size = joined("weights"), parts[0].rows.size
     used, treatment = weight > 0, joined("treatment")
     compared = used & (np.arange(weight.size) < size) & ((treatment == 0) | (treatment == 1))
-    flags = {name: joined(name) for name in ("observed", "event", "member")}
+    flags = {name: joined(name) for name in ("observed", "event", "competing", "member")}
     shown = compared if flags["observed"] is None else compared & (flags["observed"] == 1)
     raw, outcome, e = (
         joined("x").astype(float),
@@ -164,8 +166,9 @@ def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
     )
     fine = [jnp.isfinite(raw).all(1) | ~used, jnp.isfinite(outcome) | ~shown]
     fine += [(jnp.isfinite(treatment) if data.several_arms else compared)[:size] | ~used[:size]]
-    for name, needed in (("observed", compared), ("event", shown), ("member", used)):
-        fine += [] if flags[name] is None else [(flags[name] == 0) | (flags[name] == 1) | ~needed]
+    for flag, needed in zip(flags.values(), (compared, shown, shown, used), strict=True):
+        fine += [] if flag is None else [(flag == 0) | (flag == 1) | ~needed]
+    fine += [] if data.competing is None else [(flags["event"] * flags["competing"] == 0) | ~shown]
     fine += [] if data.event is None else [(outcome >= 0) | ~shown]
     fine += [] if e is None else [((e > 0) & (e < 1)) | ~used]
     raw, cell = jnp.where(used[:, None] & jnp.isfinite(raw), raw, 0), jnp.zeros(used.size, np.int32)
@@ -178,7 +181,9 @@ def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
     if data.target_means is not None:
         departure, reached = _departure(data, raw, weight)
         fine.append(reached)
-    observed, event, member = (None if flag is None else flag == 1 for flag in flags.values())
+    observed, event, competing, member = (
+        None if flag is None else flag == 1 for flag in flags.values()
+    )
     counts, other = joined("counts", 1), OTHER_ARM if data.several_arms else 0
     scales = _scales(raw, weight)
     if data._unscaled:
@@ -195,6 +200,7 @@ def arrange(data: Data, x: Array, target_x: Array) -> Arranged:
         count=None if counts is None else counts.clip(1).astype(float),
         stratum=joined("strata", -1),
         event=None if event is None else event & shown,
+        competing=None if competing is None else competing & shown,
         observed=observed,
         member=member,
         departure=departure,

@@ -21,11 +21,16 @@ from .weights.populations import Weighting, Weights, raw_weights
 from .weights.selection import choose_basis
 
 
-def placing_rows(sample: Sample, horizon: Array) -> Array:
-    """The rows whose outcomes place the thresholds."""
+def outcome_rows(sample: Sample, horizon: Array) -> Array:
+    """The rows that show their outcome's value: for times, that of the event by the horizon."""
     if sample.event is None:
         return sample.seen
     return sample.seen & sample.event & (sample.outcome <= horizon)
+
+
+def placing_rows(sample: Sample, horizon: Array) -> Array:
+    """The rows that place the thresholds. Competing events are steps of the hazards too."""
+    return outcome_rows(replace(sample, event=sample.ended), horizon)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +88,7 @@ class Study:
     def grid(self) -> Grid:
         if "grid" not in self.kept:
             sample, everyone = self.sample, self.sample.weight * self.sample.seen
-            weight = everyone * placing_rows(sample, self.thresholds[-1])
+            weight = everyone * outcome_rows(sample, self.thresholds[-1])
             rows = with_weight(weight)
             parts = sample.outcome[rows], weight[rows], sample.arms[:, rows]
             people = 1.0 if sample.count is None else sample.count[rows]

@@ -81,10 +81,11 @@ class Heading(NamedTuple):
 
 
 def among(study: Study) -> str:
-    """The population, where it is not simply the target."""
+    """The population, where it is not simply the target; and any competing events."""
     group = {"all": "", "treated": " among the treated", "control": " among the controls"}
     whom = f" [{'; '.join(study.labels.whom)}]" * bool(study.labels.whom)
-    return group[study.weighting.population] + whom
+    competing = f" (by its cumulative incidence, with {study.labels.competing} competing)"
+    return competing * bool(study.labels.competing) + group[study.weighting.population] + whom
 
 
 def effect_of(study: Study) -> str:

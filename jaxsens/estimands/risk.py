@@ -40,7 +40,8 @@ def risk_contrast(study: Study, process: Process, at: Any, scale: str) -> tuple[
         event = f"{name} ≤ {at:g}" if study.horizon is None else f"the event by {name} = {at:g}"
         return Contrast(functionals.risk(process, at), scale), event
     values = binary_values(study.sample, study.support, name)
-    return Contrast(functionals.risk(process), scale), f"{name} = {values[1]:g}"
+    event = name if study.labels.indicator else f"{name} = {values[1]:g}"
+    return Contrast(functionals.risk(process), scale), event
 
 
 def risk(study: Study, question: Question, at: Any, scale: str) -> Effects:

@@ -45,5 +45,6 @@ def survival(study: Study, question: Question, times: Any) -> Survival:
     question.query(0.5, times.size)
     alive = pairs_last(cdf_band.survival(draws, process, query, times, question.joint))
     frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)
-    subject = f"Bounds on each arm's survival over {study.labels.outcome}"
-    return Survival(frame, *question.heading(study, subject), _at_risk(study, times[-1]))
+    curve = "survival" if study.sample.competing is None else "share without the event"
+    heading = question.heading(study, f"Bounds on each arm's {curve} over {study.labels.outcome}")
+    return Survival(frame, *heading, _at_risk(study, times[-1]), study.sample.competing is not None)

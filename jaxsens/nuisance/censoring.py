@@ -21,16 +21,18 @@ class Censored(NamedTuple):
     Attributes:
         below: [Y, n], with the conditional mean of 1{Y ≤ y} if either hazard is right.
         followed: [n], the least chance of being followed at a step where the row was at risk.
+        competing: [2, n], the chance of a competing event by the horizon.
     """
 
     below: Array
     followed: Array
+    competing: Array = None
 
 
 def event_spells(sample: Sample, thresholds: Array) -> Spells:
-    """The times on the thresholds' steps; the last threshold is the horizon."""
+    """The times on the thresholds' steps, to either kind of event. The last is the horizon."""
     xp, time, steps, used = namespace(sample), sample.outcome, thresholds.size, sample.arms.any(0)
-    event = used & sample.event & (time <= thresholds[-1])
+    event = used & sample.ended & (time <= thresholds[-1])
     step = xp.searchsorted(thresholds, time).clip(max=steps - 1)
     # A censored row is at risk at a step if it outlasted the mean time of that step's events.
     # That is exact where they share one time, and otherwise errs as often each way.
@@ -50,24 +52,28 @@ def _loss_spells(events: Spells, sample: Sample) -> Spells:
     return make_spells(events.arm, events.stop + lost, lost, sample.weight, steps)
 
 
-def augment(spells: Spells, hazard: Array, followed: Array) -> Censored:
-    """From each row's own [Y, n] hazards and chances of being followed, the augmented indicator.
+def augment(
+    spells: Spells, event: Array, hazards: tuple[Array, Array], followed: Array
+) -> Censored:
+    """The augmented indicator of `event`, which marks those of the spells' events that count.
 
-    Its residual is S(y) Σ [dN(u) − R(u) h(u)] / (S(u) G(u−)) over u ≤ y, here as a recursion
-    that never divides by S.
+    `hazards` are each row's own [Y, n], of that event and of either kind. With F the incidence and
+    S the chance of neither, the residual is Σ [dM₁(u) − (F(y) − F(u)) / S(u) dM(u)] / G(u−) over
+    u ≤ y, here as a recursion that never divides by S.
     """
-    xp, ones = namespace(spells, hazard), np.ones(spells.stop.size)
+    xp, ones = namespace(spells, hazards), np.ones(spells.stop.size)
 
     def one_step(state: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[Any, Array]:
-        (alive, residual, least), (step, h, chance) = state, now
-        at_risk = spells.stop >= step
-        martingale = (spells.event & (spells.stop == step)) - at_risk * h
-        residual = (1 - h) * residual + martingale / xp.maximum(chance, LEAST_FOLLOWED)
-        alive, least = alive * (1 - h), xp.where(at_risk, chance, least)
-        return (alive, residual, least), (1 - alive + residual).astype(np.float32)
+        (alive, residual, below, least), (step, own, either, chance) = state, now
+        at_risk, last = spells.stop >= step, spells.stop == step
+        weight = 1 / xp.maximum(chance, LEAST_FOLLOWED)
+        below = below + own * (alive - residual) + ((event & last) - at_risk * own) * weight
+        residual = (1 - either) * residual + ((spells.event & last) - at_risk * either) * weight
+        state = alive * (1 - either), residual, below, xp.where(at_risk, chance, least)
+        return state, below.astype(np.float32)
 
-    steps = np.arange(len(hazard)), hazard, followed
-    (*_, least), below = scan(one_step, (ones, 0 * ones, ones), steps)
+    steps = np.arange(len(hazards[0])), *hazards, followed
+    (*_, least), below = scan(one_step, (ones, 0 * ones, 0 * ones, ones), steps)
     return Censored(below, least)
 
 
@@ -77,7 +83,8 @@ def from_own_models(sample: Sample, thresholds: Array, cdf: Array, followed: Arr
     alive = 1 - xp.where(sample.treatment == 1, cdf[1], cdf[0]).astype(float)
     before = xp.pad(alive[:-1], ((1, 0), (0, 0)), constant_values=1)
     hazard = (1 - alive / xp.maximum(before, 1e-12)).clip(0, 1)
-    return augment(event_spells(sample, thresholds), hazard, followed)
+    spells = event_spells(sample, thresholds)
+    return augment(spells, spells.event, (hazard, hazard), followed)
 
 
 def fit_censored(
@@ -92,6 +99,24 @@ def fit_censored(
         lost = learners[1].hazard(random.fold_in(key, 1), loss_task, losses)
         followed = 1 - chance_of_any(xp.where(treated, lost[1], lost[0]))
         del lost
-    hazard = learners[0].hazard(key, task.among(sample.arms.any(0), "event hazard"), events)
-    censored = augment(events, xp.where(treated, hazard[1], hazard[0]), followed)
-    return chance_of_any(hazard), censored
+
+    def own(values: Array) -> Array:
+        return xp.where(treated, values[1], values[0])
+
+    def hazard_of(key: Key, name: str, stop: Array, flags: Array) -> Array:
+        spells = make_spells(events.arm, stop, flags, sample.weight, thresholds.size)
+        return learners[0].hazard(key, task.among(sample.arms.any(0), name), spells)
+
+    event = events.event & sample.event
+    hazard = hazard_of(key, "event hazard", events.stop, event)
+    if sample.competing is None:
+        censored = augment(events, event, (own(hazard),) * 2, followed)
+        return chance_of_any(hazard), censored
+    # Given no event at a step, so that the two hazards cannot add up to more than 1.
+    others = events.stop - event, events.event & ~event
+    either = hazard + (1 - hazard) * hazard_of(random.fold_in(key, 2), "competing hazard", *others)
+    censored = augment(events, event, (own(hazard), own(either)), followed)
+    ended = chance_of_any(either)
+    alive = xp.pad(1 - ended[:, :-1], ((0, 0), (1, 0), (0, 0)), constant_values=1)
+    incidence = (alive * hazard).cumsum(1).clip(max=1)
+    return incidence, censored._replace(competing=(ended[:, -1] - incidence[:, -1]).clip(0))

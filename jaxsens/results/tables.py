@@ -100,6 +100,7 @@ class Survival(Result):
     """Bounds on each arm's survival in the target, with a band outside them."""
 
     _at_risk: pd.DataFrame
+    _competing: bool = False
 
     def at_risk(self) -> pd.DataFrame:
         """How many of the study were at risk in each arm, at a few round times."""
@@ -109,7 +110,9 @@ class Survival(Result):
         """Draw the curves as steps, with the numbers at risk below."""
         from .plots import effects
 
-        return self._marked(effects.survival(ax, self._frame, self._outcome, self._at_risk))
+        return self._marked(
+            effects.survival(ax, self._frame, self._outcome, self._at_risk, self._competing)
+        )
 
 
 class Calibration(Result):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import engine
-from ..engine.study import Study, placing_rows
+from ..engine.study import Study, outcome_rows
 from ..engine.weights.unseen import chance_followed
 from ..errors import InputError
 from ..runtime.arrays import Array
@@ -63,7 +63,7 @@ class _Law:
     """The fit's nuisances, averaged over the rows that share their covariates."""
 
     def __init__(self, study: Study, rows: np.ndarray):
-        sample, (self.cuts, cdf, chances, _) = study.sample, study.nuisances
+        sample, (self.cuts, cdf, chances, censored) = study.sample, study.nuisances
         self.codes, first, which = np.unique(_code(sample.x[rows], np), True, True)
         self.x, self.which = sample.x[rows[first]], which
         every = rows[:, None] * (study.repeated.size // sample.size)
@@ -77,8 +77,11 @@ class _Law:
         arms = averaged(chances.propensity)
         self.e = (arms[:, 1] / arms.sum(1)).clip(1e-4, 1 - 1e-4)
         self.response = None if chances.response is None else averaged(chances.response)
+        self.competing = (
+            averaged(censored.competing) if censored and sample.competing is not None else None
+        )
         # Between two thresholds, outcomes are those that the study saw there.
-        seen = np.sort(sample.outcome[placing_rows(sample, study.horizon)])
+        seen = np.sort(sample.outcome[outcome_rows(sample, study.horizon)])
         seen = seen[rows_like(np.ones(seen.size), min(seen.size, _MOST_ROWS))]
         self.outcomes = np.sort(np.append(seen, np.setdiff1d(self.cuts, seen)))
         self.reached = np.searchsorted(self.outcomes, np.append(-np.inf, self.cuts), "right")
@@ -114,7 +117,9 @@ def resembling(study: Study) -> Design:
     law = _Law(study, np.concatenate([part.rows for part in parts]))
     rows = np.split(law.which, [parts[0].rows.size])
     followed = chance_followed(sample, sample.arms * sample.weight, cuts, cuts)
-    known = sample.propensity is not None
+    known, rivals = sample.propensity is not None, cuts[-1:]
+    if sample.competing is not None and (seen := sample.seen & sample.competing).any():
+        rivals = np.append(sample.outcome[seen & (sample.outcome <= horizon)], rivals)
 
     def draw(key: Any, n_source: int, n_target: int) -> engine.Data:
         keys, fields, drawn = jax.random.split(key, 4), {}, []
@@ -128,10 +133,20 @@ def resembling(study: Study) -> Design:
         source, lots = drawn[0], jax.random.uniform(keys[2], (2, n_source))
         arm = (lots[0] < jnp.asarray(law.e)[source]).astype(np.int32)
         y = law.outcome(keys[3], source, arm)
+        competed = None
+        if law.competing is not None:
+            chance, when = jax.random.uniform(jax.random.fold_in(keys[3], 1), (2, n_source))
+            among_rest = law.competing / (1 - law.cdf[..., -1]).clip(1e-6)
+            competed = jnp.isinf(y) & (chance < jnp.asarray(among_rest)[source, arm])
+            y = jnp.where(competed, jnp.asarray(rivals)[(when * rivals.size).astype(int)], y)
         if horizon is not None:
             lost = (jnp.asarray(followed)[arm] >= lots[1][:, None]).sum(1)
             end = jnp.asarray(np.append((np.append(0, cuts[:-1]) + cuts) / 2, 2 * horizon))[lost]
             y, fields["event"] = jnp.minimum(y, end), y <= end
+            if competed is not None:
+                fields.update(
+                    event=fields["event"] & ~competed, competing=fields["event"] & competed
+                )
         elif law.response is not None:
             fields["observed"] = lots[1] < jnp.asarray(law.response)[source]
         return engine.Data(treatment=arm, outcome=y, **fields)

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
+import xlwt
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsens import File, InputError
@@ -52,6 +53,21 @@ def write_zstd(data, path):
         file.write(data.to_csv().encode())
 
 
+def write_xls(data, path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("study")
+    for row, cells in enumerate([list(data), *data.to_numpy().tolist()]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell if cell == cell else None)
+    book.save(str(path))
+
+
+def write_stream(data, path):
+    table = pa.Table.from_pandas(data)
+    with pa.ipc.new_stream(str(path), table.schema) as stream:
+        stream.write(table)
+
+
 def for_r(data):
     """rdata cannot write the Arrow strings that pandas 3 makes by default."""
     return data.astype(dict.fromkeys(["city", "site"], pd.StringDtype("python")))
@@ -80,6 +96,10 @@ WRITERS = {
     "s.sav": lambda d, p: pyreadstat.write_sav(d, str(p)),
     "s.zsav": lambda d, p: pyreadstat.write_sav(d, str(p), compress=True),
     "s.xpt": lambda d, p: pyreadstat.write_xport(d, str(p), file_format_version=5),
+    "s.sas7bdat": lambda d, p: pyreadstat.write_sas7bdat(d, str(p)),
+    "s.por": lambda d, p: pyreadstat.write_por(d, str(p)),
+    "s.xls": write_xls,
+    "s.arrows": write_stream,
     "s.rds": lambda d, p: rdata.write_rds(p, for_r(d)),
     "s.rda": lambda d, p: rdata.write_rda(p, {"other": d[["y"]], "study": for_r(d)}),
 }

@@ -33,6 +33,7 @@ def tables():
         "zeros": y.clip(0),
         "time": np.minimum(np.exp(y / 2), end),
         "died": np.exp(y / 2) <= end,
+        "how": np.where(np.exp(y / 2) <= end, 1 + (site % 4 == 0), 0),
         "gaps": np.where(rng.random(600) < 0.2, np.nan, y),
         "three": np.where(rng.random(600) < 0.2, 2, a),
         "w": rng.uniform(1, 3, 600) * (site % 7 > 0),
@@ -49,6 +50,7 @@ def fitted(target=None, **options):
 
 SURVEY = {"weights": "w", "cluster": "site", "strata": "s"}
 CENSORED = {"outcome": "time", "event": "died", "horizon": 2.5}
+COMPETING = {"event": "how", "event_value": 1, "competing": 2}
 CASES = {
     "mlp": (partial(fitted, True, learner="mlp"), "qte", (TAUS, *PAIRS), {"joint": True}),
     "dense grid": (partial(fitted, outcome="zeros"), "qte", (TAUS, *DENSE), {}),
@@ -73,7 +75,7 @@ CASES = {
     ),
     "frontier": (partial(fitted, True), "frontier", (0.5, *DENSE), {}),
     "frontier of a risk": (
-        partial(fitted, **CENSORED),
+        partial(fitted, **CENSORED | COMPETING),
         "frontier",
         ("risk", *DENSE),
         {"scale": "ratio"},
@@ -139,6 +141,9 @@ def test_a_fit_and_the_jitted_engine_agree(name):
 def as_data(target=None, outcome="y", treatment="a", **options):
     """The arguments of `jaxsens.fit` as those of the engine."""
     source, more = tables()[0], {}
+    if options.pop("competing", None):
+        how, _ = source[options.pop("event")], options.pop("event_value")
+        more = {"event": how == 1, "competing": how == 2}
     for option in ("weights", "cluster", "strata", "counts", "event"):
         more |= {option: source[options.pop(option)]} if option in options else {}
     if options.pop("missing", None):
@@ -158,10 +163,10 @@ def as_data(target=None, outcome="y", treatment="a", **options):
     [
         {"target": True, "outcome": "zeros", **SURVEY},
         {"target": jaxsens.Summary({"x0": 0.3}, n=200), "outcome": "gaps", "missing": "model"},
-        {"population": "control", "propensity": 0.3, **CENSORED},
+        {"population": "control", "propensity": 0.3, **CENSORED, **COMPETING},
         {"outcome": "binary", "treatment": "three", "treated": 1, "control": 0, "counts": "count"},
     ],
-    ids=["survey", "summary", "censored", "arms"],
+    ids=["survey", "summary", "competing", "arms"],
 )
 def test_fitting_in_a_trace_gives_the_same_model(options, monkeypatch):
     """Folds are dealt by a covariate here, since the two have different generators."""

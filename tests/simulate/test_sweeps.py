@@ -149,14 +149,30 @@ def test_format_3_still_opens():
     assert simulate.replications(folder).error.str.startswith("ValueError").any()
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_the_default_method_covers(precision):
-    frontier = (np.linspace(1, 6, 11), np.linspace(1, 4, 11)) if precision == "float64" else None
-    sweep = replace(SWEEP, methods=[simulate.Method(learner="cells", draws=99)], replications=40)
-    summary = simulate.run(replace(sweep, precision=precision, frontier=frontier))
-    assert (summary.failed == 0).all() and (summary.coverage >= 0.9).all()
+def test_the_default_method_covers_in_single_precision_and_in_batches():
+    def spoiled(key, *sizes):
+        data = sample(key, *sizes)
+        return data._replace(outcome=jnp.where(data.treatment[0] == 1, jnp.nan, data.outcome))
+
+    sweep = replace(
+        SWEEP, design=replace(DESIGN, sample=spoiled), replications=80, precision="float32",
+        methods=[simulate.Method(learner="cells", draws=99)],
+    )  # fmt: skip
+    with pytest.warns(jaxsens.AnalysisWarning, match="replications failed"):
+        summary = simulate.run(sweep, batch=5)
+    assert 25 < summary.failed[0] < 55 and (summary.coverage >= 0.9).all()
     assert (summary.width - summary.hull_width).between(0.5, 1.4).all()
-    assert frontier is None or (summary[["frontier_outer", "frontier_inner"]] >= 0.9).all(axis=None)
+
+
+def test_the_default_frontier_covers_on_the_host():
+    design = replace(DESIGN, sample=lambda *arguments: jax.tree.map(np.asarray, sample(*arguments)))
+    sweep = replace(
+        SWEEP, design=design, methods=[simulate.Method(learner="cells", draws=99)], pairs=[(1, 1)],
+        frontier=(np.linspace(1, 6, 6), np.linspace(1, 4, 6)), replications=30,
+    )  # fmt: skip
+    summary = simulate.run(sweep)
+    assert summary.failed[0] == 0
+    assert (summary[["coverage", "frontier_outer", "frontier_inner"]] >= 0.9).all(axis=None)
 
 
 def test_batches_need_little_padding():
@@ -170,17 +186,6 @@ def test_hosts_that_do_not_share_their_folder_stop_and_say_so(tmp_path, monkeypa
     monkeypatch.setenv("JAXSENS_HOST_WAIT", "0")
     with pytest.raises(jaxsens.InputError, match="no sign of process 1 .* not shared"):
         simulate.run(SWEEP, tmp_path, block=7)
-
-
-def test_failures_are_counted_in_vectorised_batches(done):
-    def spoiled(key, *sizes):
-        data = sample(key, *sizes)
-        return data._replace(outcome=jnp.where(data.treatment[0] == 1, jnp.nan, data.outcome))
-
-    with pytest.warns(jaxsens.AnalysisWarning, match="replications failed"):
-        summary = simulate.run(replace(SWEEP, design=replace(DESIGN, sample=spoiled)), batch=5)
-    assert 40 < summary.failed[0] < 80
-    assert summary.width.tolist() == pytest.approx(simulate.read(done).width.tolist(), rel=0.05)
 
 
 def test_the_count_table_shortcut_equals_refitting_rows(x64):

@@ -40,6 +40,12 @@ def label(value: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
+def any_of(values: Any) -> str:
+    """A value, or several, in words."""
+    several = isinstance(values, set | range) or np.ndim(values)
+    return " or ".join(map(label, values if several else [values]))
+
+
 def _marks_that_fit(texts: Iterable[str]) -> list[str]:
     filled = [t for t in texts if t not in MISSING and not _MISSING_NUMBER.fullmatch(t)]
     return [mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, filled))]
@@ -130,6 +136,8 @@ def _interpret(
 ) -> pd.Series:
     name, labels = plain(column.name), table.labels.get(column.name, {})
     declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if name not in wanted.names:
+        return column
     if column.dtype.kind in "mM" or (column.dtype.kind in "biuf" and name not in wanted.verbatim):
         return column if column.dtype.kind in "mM" else marks.mask(column, labels)
     codes, levels = pd.factorize(
@@ -177,9 +185,8 @@ def interpret(
     """The table, with each column in its final type."""
     columns = [table.frame.iloc[:, k] for k in range(table.frame.shape[1])]
     if table.decimal is None:
-        text = (
-            c for c in columns if c.dtype.kind == "O" and plain(c.name) not in wanted.identifiers
-        )
+        numeric = wanted.names - wanted.identifiers
+        text = (c for c in columns if c.dtype.kind == "O" and plain(c.name) in numeric)
         heads = ([cell for cell in c.head(2000) if isinstance(cell, str)] for c in text)
         table = replace(table, decimal=decimal_mark(heads))
     typed = [_interpret(table, column, wanted, _Marks(marks), from_file) for column in columns]

@@ -94,11 +94,30 @@ def marks_value(table: Table, name: Any, value: Any, option: str, notes: list[st
     raise InputError(f"Column {name!r} never holds {value!r}. Set {option} to one of {seen}.")
 
 
-def disagreement(table: Table, name: Any) -> str | None:
-    """A value label that says the opposite of its 0/1 code, if there is one."""
+def marks_any(table: Table, name: Any, values: Any, option: str, notes: list[str]) -> np.ndarray:
+    """Which rows hold one of a list of values, or a single one. Text may list them, as "1,2"."""
+    listed = list(values) if isinstance(values, set | range) or np.ndim(values) else [values]
+    if not listed:
+        raise InputError(f"{option} needs at least one value of {name!r}.")
+    found, problems = [], []
+    for value in listed:
+        try:
+            found.append(marks_value(table, name, value, option, notes))
+        except InputError as error:
+            if isinstance(values, str) and "," in values:
+                return marks_any(table, name, values.split(","), option, notes)
+            problems.append(error)
+    if not found:
+        raise problems[0]
+    notes += map(str, problems)
+    return np.asarray(np.any(found, 0))
+
+
+def disagreement(table: Table, name: Any, low: Any = 0, high: Any = 1) -> str | None:
+    """A value label that says yes for the lower of two codes, or no for the higher."""
     for code, text in table.labels.get(table.column(name).name, {}).items():
-        if (code == 0 and _YES.fullmatch(plain(text))) or (
-            code == 1 and _NO.fullmatch(plain(text))
+        if (code == low and _YES.fullmatch(plain(text))) or (
+            code == high and _NO.fullmatch(plain(text))
         ):
             return f"Column {name!r} of {table.name} labels the code {label(code)} as {text!r}"
     return None

@@ -15,14 +15,21 @@ def keep_rows(
     covariates: Sequence[Any],
     missing: str,
     notes: list[str],
+    excused: dict[Any, np.ndarray],
 ) -> np.ndarray:
-    """Which rows to keep, given the gaps in each column that cannot do without values."""
+    """Which rows to keep, given the gaps in each column that cannot do without values.
+
+    `excused` has, for some columns, the rows that count for nothing and so may lack them.
+    """
     if table.frame.empty:
         raise InputError(f"There are no rows in {table.name}. Check the file or the filter.")
     others = set(gaps)
     gaps = {
         name: table.column(name).isna().to_numpy() for name in covariates if name not in gaps
     } | gaps
+    idle = np.zeros(len(table.frame), bool)
+    for name in gaps.keys() & excused.keys():
+        idle, gaps[name] = idle | (gaps[name] & excused[name]), gaps[name] & ~excused[name]
     gaps = {
         name: gaps[name] for name in sorted(gaps, key=lambda n: n not in others) if gaps[name].any()
     }
@@ -59,4 +66,4 @@ def keep_rows(
             f"Dropped {(~keep).sum()} of {keep.size} rows of {table.name} for missing values "
             f"({counts(blocking)})."
         )
-    return np.asarray(keep)
+    return np.asarray(keep & ~idle)

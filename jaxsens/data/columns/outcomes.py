@@ -3,49 +3,92 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...errors import InputError, check_number
 from ..follow_up import AT_RISK, follow_up
 from ..roles import Roles
 from ..sample import Sample
 from ..table import Table
-from . import convert, suspects
+from . import convert, events, suspects
 
 
 class Outcomes(NamedTuple):
     value: np.ndarray
     known: np.ndarray
     event: np.ndarray
+    competing: np.ndarray
+
+
+def _as_typed(values: np.ndarray) -> np.ndarray:
+    """Values that single precision moved off their decimals, as 0.3 to 0.30000001, put back.
+
+    That is so only if all lie within its error of six digits, and none would then merge.
+    """
+    for some in (values[:100], values):
+        with np.errstate(all="ignore"):
+            power = 10.0 ** (5 - np.floor(np.log10(np.where(abs(some) > 0, abs(some), 1))))
+            typed = np.where(some % 1 == 0, some, (some * power).round() / power)
+        if (abs(typed - some) > 1.2e-7 * abs(some)).any():
+            return values
+    return typed if pd.unique(typed).size == pd.unique(values).size else values
+
+
+def _indicator(table: Table, name: Any, value: Any, notes: list[str]) -> np.ndarray:
+    column = table.column(name)
+    if convert.is_numeric(column):
+        suspects.check_codes(name, table, convert.numbers(table, name), notes)
+    marked = convert.marks_any(table, name, value, "outcome_value", notes)
+    if len(others := convert.levels(table.labelled(name)[~marked])[1]) > 1:
+        listed = ", ".join(map(repr, sorted(others)[:6])) + ", ..." * (len(others) > 6)
+        notes.append(f"The values {listed} of {name!r} all count as not having the outcome.")
+    return np.where(column.isna(), np.nan, marked)
+
+
+def _numbers(table: Table, name: Any, is_time: bool, notes: list[str]) -> np.ndarray:
+    column, fix = (
+        table.column(name),
+        "Name the value that counts with outcome_value= (--outcome-value).",
+    )
+    if is_time:
+        suspects.refuse_dates_as_times(name, table, notes)
+    elif not convert.is_numeric(column) and column.nunique() == 2:
+        try:
+            convert.numbers(table, name)
+        except InputError:
+            first, second = convert.levels(column)[1]
+            raise InputError(f"Outcome {name!r} holds {first!r} and {second!r}. {fix}") from None
+    values = _as_typed(convert.numbers(table, name))
+    suspects.check_codes(name, table, values, notes)
+    low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    if not is_time and low < high and not ((low < values) & (values < high)).any():
+        problem = convert.disagreement(table, name, low, high)
+        if problem is None and (low, high) == (1, 2) and not convert.has_labels(table, name):
+            problem = f"Outcome {name!r} is coded 1 and 2, where 1 often means yes"
+        if problem:
+            notes.append(
+                f"{problem}. The codes were used: effects are on the chance of a {high:g}. {fix}"
+            )
+    return values
 
 
 def read_outcomes(
-    table: Table, name: Any, roles: Roles, used: np.ndarray, notes: list[str]
+    table: Table, name: Any, roles: Roles, used: np.ndarray, notes: list[str], in_study: bool = True
 ) -> Outcomes:
     """The outcomes of the `used` rows; the others count as not known."""
-    value, event = convert.numbers(table, name), np.zeros(used.size, bool)
-    suspects.check_codes(name, table, value, notes)
-    known = used & ~np.isnan(value)
-    if problem := convert.disagreement(table, name):
-        notes.append(f"{problem}. The codes were used: effects are on the chance of a 1.")
+    if roles.outcome_value is not None:
+        value = _indicator(table, name, roles.outcome_value, notes)
+    else:
+        value = _numbers(table, name, roles.event is not None, notes)
+    known, endings = used & ~np.isnan(value), np.zeros((2, used.size), bool)
     if roles.event is not None:
         if (known & (value < 0)).any():
             raise InputError(
                 f"{table.first(name, known & (value < 0))}. A time must not be negative."
             )
         known &= table.column(roles.event).notna().to_numpy()
-        if roles.event_value is None:
-            event = convert.flags(table, roles.event, "event_value", "marks the event")
-        else:
-            event = convert.marks_value(table, roles.event, roles.event_value, "event_value", notes)
-        others = convert.levels(table.column(roles.event)[known & ~event])[1]
-        if len(others) > 1:
-            notes.append(
-                f"The values {', '.join(map(repr, sorted(others)[:6]))} of {roles.event!r} all "
-                "count as censoring. If one is a competing event, risks are those of a world "
-                "without it, "
-                "and overstate the share who will have the event."
-            )
-    return Outcomes(np.where(known, value, 0), known, event & known)
+        endings = np.array(events.read_endings(table, roles, notes, in_study))
+    return Outcomes(np.where(known, value, 0), known, *(endings & known))
 
 
 def choose_horizon(sample: Sample, horizon: Any, name: Any, notes: list[str]) -> float:

@@ -8,6 +8,8 @@ from ..labels import Column, Reading
 from ..roles import Roles
 from ..table import Table, plain
 from . import convert
+from .cells import any_of
+from .events import is_standard_flag
 
 
 def _describe(values: pd.Series, role: str, encoded: tuple[Column, ...]) -> str:
@@ -45,9 +47,12 @@ def readings(
                 table.column(name) if as_stored else table.labelled(name), role, encoded
             )
             text += f"; {arms[1]} is compared with {arms[0]}" * (role == "treatment")
-            text += f"; {roles.event_value} is the event" * (
-                role == "event" and roles.event_value is not None
-            )
+            if role == "event":
+                value = 0 if is_standard_flag(table, roles) else roles.event_value
+                text += f"; {any_of(value)} is the event" * (value is not None)
+                text += f"; {any_of(roles.competing)} competes" * (roles.competing is not None)
+            if role == "outcome" and roles.outcome_value is not None:
+                text += f"; {any_of(roles.outcome_value)} counts as 1"
             found.append(
                 Reading(title, str(name), role, text, int(table.column(name).isna().sum()))
             )

@@ -1,5 +1,6 @@
 """Values that are probably not what they seem: codes for missing, units, dates, identifiers."""
 
+import os
 import re
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ...runtime import limits
 from ..table import Table, plain
 from .cells import MISSING, label
 
@@ -33,6 +35,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MANY_LEVELS = 12
+_RARE, _COMMONER = 0.02, 5  # A share of the rows; and how many times that a common level has.
 _MARK_IT = "File(missing_marks=) or --na"
 
 
@@ -85,19 +88,69 @@ def refuse_spoiled_numbers(name: Any, table: Table, notes: list[str]) -> None:
         raise InputError(
             f"{table.first(name, values.isin(odd))}, among what look like numbers. {fix}"
         )
-    first: dict[str, str] = {}
-    for text in counts.index:
-        # Signs stay, since "A+" is not "A-".
-        twin = first.setdefault(text.rstrip(".,;: "), text)
-        if twin != text:
-            notes.append(
-                f"Covariate {name!r} has both {twin!r} and {text!r} as categories. If they are "
-                "one, retype it."
-            )
+    check_spelling(name, table, notes)
     for text in (t for t in counts.index if t.lower() in MISSING):
         notes.append(
             f"Covariate {name!r} has {text!r} as a category. If it means missing, make it NaN."
         )
+
+
+def _one_slip(first: str, second: str) -> bool:
+    """Whether a letter was dropped, added, changed or swapped, in a word long enough to tell.
+
+    Digits, signs and short words name real levels: site 1 and site 2, stage II and stage III.
+    """
+    pairs = list(zip(first.split(), second.split(), strict=False))
+    differing = [pair for pair in pairs if pair[0] != pair[1]]
+    if first.count(" ") != second.count(" ") or len(differing) != 1:
+        return first != second and first.replace(" ", "") == second.replace(" ", "")
+    one, other = differing[0]
+    start = len(os.path.commonprefix([one, other]))
+    end = len(os.path.commonprefix([one[start:][::-1], other[start:][::-1]]))
+    a, b = (word[start : len(word) - end] for word in (one, other))
+    near = max(len(a), len(b)) == 1 or (len(a) == 2 and a == b[::-1])
+    return near and (a + b).isalpha() and max(len(one), len(other)) >= 4
+
+
+def check_spelling(name: Any, table: Table, notes: list[str]) -> None:
+    """Note a level that is a stray stop, or if it is rare one typing slip, from another."""
+    if not isinstance((values := table.column(name)).dtype, pd.CategoricalDtype):
+        return
+    counts, first = values.value_counts(), dict[str, str]()
+    counts = counts[counts > 0].head(limits.MAX_LEVELS)
+    for text, count in counts.items():
+        # Signs stay, since "A+" is not "A-".
+        twin = first.setdefault(text.rstrip(".,;: "), text)
+        if twin == text and count <= max(2, _RARE * counts.sum()):
+            common = counts.index[counts >= _COMMONER * count]
+            twin = next((other for other in common if _one_slip(plain(text), plain(other))), text)
+        if twin != text:
+            notes.append(
+                f"Column {name!r} has both {twin!r} and {text!r} as categories, the second in "
+                f"{count} of its rows. If they are one, retype it."
+            )
+
+
+def refuse_dates_as_times(name: Any, table: Table, notes: list[str]) -> None:
+    """A time runs from each person's own start, which a date does not."""
+    values = table.column(name).dropna()
+    fix = "Give the time since each person's start, as a number: the date less the start's date."
+    if values.dtype.kind == "m":
+        raise InputError(
+            f"The time {name!r} is a duration with units. Convert it to a number, such as days."
+        )
+    if values.dtype.kind in "iuf" and values.size:
+        low, high = values.min(), values.max()
+        dated = 19_000_101 <= low <= high <= 21_001_231 and values.mod(100).between(1, 31).all()
+        if not dated and 10_000 < low < high < min(1.5 * low, 50_000):
+            notes.append(
+                f"The time {name!r} runs from {low:g} to {high:g}, as dates stored as day numbers "
+                f"do. It was used as it is. {fix}"
+            )
+    else:
+        dated = values.dtype.kind == "M" or any(_DATE.fullmatch(str(v)) for v in values.head(20))
+    if dated:
+        raise InputError(f"The time {name!r} of {table.name} holds dates or clock times. {fix}")
 
 
 def check_codes(name: Any, table: Table, values: np.ndarray, notes: list[str]) -> None:

@@ -122,11 +122,12 @@ def _scan(opener: Opener, layout: _Layout) -> Lines | None:
 def _parse_quickly(
     opener: Opener, layout: _Layout, wanted: Wanted, decimal: str | None
 ) -> pd.DataFrame | None:
-    keep = [k for k, cell in enumerate(layout.header) if plain(cell) in wanted.names]
+    keep = [k for k, cell in enumerate(layout.header) if plain(cell) in wanted.read]
     if not keep or len(layout.header) < 2 or not layout.delimiter.isascii():
         return None
     text = {k for k in keep if plain(layout.header[k]) in wanted.verbatim}
-    head = [[row[k] for _, row in layout.head if k < len(row)] for k in keep if k not in text]
+    numeric = [k for k in keep if plain(layout.header[k]) in wanted.names - wanted.verbatim]
+    head = [[row[k] for _, row in layout.head if k < len(row)] for k in numeric]
     decimal = decimal or decimal_mark(head)
     mark = decimal or (None if layout.delimiter == ";" else ".")
 
@@ -185,7 +186,7 @@ def read(
         with opener() as file:
             rows = _rows(io.TextIOWrapper(file, "utf-8-sig"), layout.delimiter, name)
             rows = dropwhile(lambda row: row[0] <= layout.line, rows)
-            frame = collect(rows, layout.header, wanted.names, name, "line")
+            frame = collect(rows, layout.header, wanted.read, name, "line")
     return Table(
         frame, name, "line", tuple(layout.header), notes=tuple(notes),
         decimal=decimal or frame.attrs.pop("decimal", None), either_mark=layout.delimiter == ";",

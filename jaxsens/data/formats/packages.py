@@ -1,12 +1,13 @@
 """The formats of statistical packages and of Arrow, through their own libraries."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ...errors import InputError
@@ -34,101 +35,115 @@ def need(module: str, extra: str, name: str) -> Any:
         ) from None
 
 
-def _chosen(names: Any, wanted: Wanted) -> list[Any]:
-    return [name for name in names if plain(name) in wanted.names]
+class Damaged(Exception):
+    """A reader found that a file's bytes are not those of its format."""
 
 
-def _table(frame: pd.DataFrame, name: str, header: Any, labels: ValueLabels | None = None) -> Table:
+@contextmanager
+def _damage(kind: Any, *signs: str) -> Iterator[None]:
+    try:
+        yield
+    except kind as error:
+        if not signs or any(sign in str(error) for sign in signs):
+            raise Damaged(error) from error
+        raise
+
+
+def chosen(names: Any, wanted: Wanted) -> list[Any]:
+    return [name for name in names if plain(name) in wanted.read]
+
+
+def numbered(
+    frame: pd.DataFrame, name: str, header: Any, labels: ValueLabels | None = None
+) -> Table:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
     return Table(frame, name, header=tuple(map(str, header)), labels=labels or {})
 
 
-def _best(tables: dict[str, int], chosen: str | None, kind: str, name: str) -> str:
+def best_part(tables: dict[str, int], asked: str | None, kind: str, name: str) -> str:
     """The part of a file that was asked for, or else the one that names most columns."""
     most = max(tables.values(), default=0)
-    titles = [t for t, named in tables.items() if (t == chosen if chosen else named == most)]
+    titles = [t for t, named in tables.items() if (t == asked if asked else named == most)]
     if len(titles) != 1:
         listed = ", ".join(map(repr, tables)) or "none, since it holds no table"
         raise InputError(f"Choose the {kind} of {name} with sheet= (--sheet): one of {listed}.")
     return titles[0]
 
 
-def arrow(kind: str, path: Path, name: str, wanted: Wanted, _: Choices) -> Table:
-    """A file, or a folder of them whose subfolders may be partitions."""
+def _arrow_data(kind: str, path: Path, name: str, wanted: Wanted) -> Any:
     datasets, pyarrow = need("pyarrow.dataset", "files", name), import_module("pyarrow")
-    data = datasets.dataset(path, format=kind, partitioning="hive")
-    if not data.files:
-        raise InputError(f"{name} is a folder with no Parquet files. Give a file's path.")
-    found = data.to_table(columns=_chosen(data.schema.names, wanted))
+    if path.is_dir():
+        data = datasets.dataset(path, format=kind, partitioning="hive")
+        if not data.files:
+            raise InputError(f"{name} is a folder with no Parquet files. Give a file's path.")
+        return data
+    with open(path, "rb") as file:
+        start = file.read(4)
+    if start == b"\xff" * 4:
+        with pyarrow.OSFile(str(path)) as file:
+            return datasets.dataset(pyarrow.ipc.open_stream(file).read_all())
+    data = datasets.dataset(path, format=kind)
+    # A folder such as region=all stands for a column only if the file lacks it.
+    keys = {plain(part.partition("=")[0]) for part in path.parent.parts if "=" in part}
+    own = set(map(plain, data.schema.names))
+    partitioned = keys & wanted.names and not keys & own
+    return datasets.dataset(path, format=kind, partitioning="hive") if partitioned else data
+
+
+def arrow(kind: str, path: Path, name: str, wanted: Wanted, _: Choices) -> Table:
+    """A file, a stream, or a folder of files whose subfolders may be partitions."""
+    pyarrow = need("pyarrow", "files", name)
+    with _damage(pyarrow.ArrowInvalid, "magic bytes", "Not an Arrow", "too small", "Expected to"):
+        data = _arrow_data(kind, path, name, wanted)
+        found = data.to_table(columns=chosen(data.schema.names, wanted))
     # A whole number with gaps would become a float, which rounds long identifiers.
     exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
-    return _table(
+    return numbered(
         found.to_pandas(ignore_metadata=True, types_mapper=exact.get), name, data.schema.names
     )
 
 
 def stata(path: Path, name: str, wanted: Wanted, _: Choices) -> Table:
-    with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
+    damage = _damage(ValueError, "Version of given Stata file is 0", "buffer", "unpack")
+    with damage, pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
         names = list(reader.variable_labels())
         # pandas has no public record of which set of labels a column uses.
         used = dict(zip(names, getattr(reader, "_lbllist", names), strict=True))
         frame, sets = (
-            reader.read(columns=_chosen(names, wanted) or names[:1]),
+            reader.read(columns=chosen(names, wanted) or names[:1]),
             reader.value_labels(),
         )
-    return _table(frame, name, names, {c: sets[used[c]] for c in frame if used[c] in sets})
+    return numbered(frame, name, names, {c: sets[used[c]] for c in frame if used[c] in sets})
 
 
 def readstat(function: str, path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
     """SAS and SPSS. SPSS's user-defined missing values come back as missing."""
-    read = getattr(need("pyreadstat", "stats", name), function)
-    options = (
-        {} if choices.encoding is None or function == "read_por" else {"encoding": choices.encoding}
-    )
-    names = read(str(path), metadataonly=True, **options)[1].column_names
-    frame, about = read(str(path), usecols=_chosen(names, wanted) or names[:1], **options)
-    return _table(frame, name, names, about.variable_value_labels)
+    module = need("pyreadstat", "stats", name)
 
+    def read(encoding: str | None) -> Table:
+        options = {} if encoding is None or function == "read_por" else {"encoding": encoding}
+        run = partial(getattr(module, function), str(path), **options)
+        with _damage(module.ReadstatError, "Invalid file", "Unable to read", "expected number"):
+            names = run(metadataonly=True)[1].column_names
+            frame, about = run(usecols=chosen(names, wanted) or names[:1])
+        return numbered(frame, name, names, about.variable_value_labels)
 
-def r_data(path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
-    rdata = need("rdata", "stats", name)
-    labelled: list[tuple[np.ndarray, dict[Any, str]]] = []
-
-    def with_labels(values: Any, attributes: Any) -> Any:
-        codes = attributes.get("labels")
-        if hasattr(codes, "coords"):
-            texts = codes.coords[codes.dims[0]].values.tolist()
-            labelled.append(
-                (np.asarray(values), dict(zip(codes.values.tolist(), texts, strict=True)))
-            )
-        return values
-
-    def time(unit: str) -> Callable[[Any, Any], Any]:
-        return lambda values, _: pd.to_datetime(
-            np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit
-        )
-
-    classes = {"haven_labelled": with_labels, "Date": time("D"), "POSIXct": time("s")}
-    with warnings.catch_warnings():
-        # It warns of each class that it reads as a plainer one, such as a tibble.
-        warnings.simplefilter("ignore")
-        found = rdata.conversion.convert(
-            rdata.parser.parse_file(path), rdata.conversion.DEFAULT_CLASS_MAP | classes,
-            default_encoding=choices.encoding or "utf-8",
-        )  # fmt: skip
-    objects = found if isinstance(found, dict) else {"": found}
-    frames = {str(k): v for k, v in objects.items() if isinstance(v, pd.DataFrame)}
-    named = {title: len(_chosen(frame, wanted)) for title, frame in frames.items()}
-    whole = frames[_best(named, choices.sheet if "" not in frames else None, "data frame", name)]
-    frame = whole.rename(columns=str)[list(map(str, _chosen(whole, wanted)))]
-    labels = {
-        column: texts
-        for column in frame
-        for values, texts in labelled
-        if frame[column].dropna().tolist()
-        == pd.Series(values)[frame[column].notna().to_numpy()].tolist()
-    }
-    return _table(frame, name, whole.columns, labels)
+    try:
+        return read(choices.encoding)
+    except (UnicodeError, module.ReadstatError) as error:
+        if not isinstance(error, UnicodeError) and "convert string" not in str(error):
+            raise
+        if choices.encoding is not None:
+            raise InputError(f"{name} is not in {choices.encoding}. Check encoding=.") from error
+    # Transport files do not say their code page. This one has a letter for every byte.
+    table = read("ISO-8859-1")
+    cells = (cell for _, column in table.frame.items() for cell in column.unique())
+    if all(cell.isascii() for cell in cells if isinstance(cell, str)):
+        return table
+    note = f"{name} is not in UTF-8, so it was read as Windows-1252. If not, set encoding=."
+    with suppress(UnicodeError, module.ReadstatError):
+        table = read("WINDOWS-1252")
+    return replace(table, notes=(note,))
 
 
 def excel(engine: str, path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
@@ -147,8 +162,8 @@ def excel(engine: str, path: Path, name: str, wanted: Wanted, choices: Choices) 
             )
             for title in book.sheet_names
         }
-        cells = rows(_best(named, choices.sheet, "sheet", name))
+        cells = rows(best_part(named, choices.sheet, "sheet", name))
     start = find_header(cells, wanted.names, name)
     header = [str(cell).strip() for cell in cells[start][1]]
-    frame = collect(cells[start + 1 :], header, wanted.names, name, "row")
+    frame = collect(cells[start + 1 :], header, wanted.read, name, "row")
     return Table(frame, name, header=tuple(header), id_digits=15)

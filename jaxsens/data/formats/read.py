@@ -8,8 +8,9 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,14 @@ import pandas as pd
 
 from ...errors import InputError, check_choice
 from ..columns.cells import interpret
+from ..columns.where import choose_rows
 from ..table import Table, Wanted, plain
-from . import delimited, packages
+from . import delimited, packages, r_files
 
 # Whatever has another ending is read as delimited text.
 READERS: dict[str, Callable[..., Table]] = {
     **dict.fromkeys([".parquet", ".pq"], partial(packages.arrow, "parquet")),
-    **dict.fromkeys([".feather", ".arrow", ".ipc"], partial(packages.arrow, "feather")),
+    **dict.fromkeys([".feather", ".arrow", ".arrows", ".ipc"], partial(packages.arrow, "feather")),
     **dict.fromkeys([".xlsx", ".xlsm"], partial(packages.excel, "openpyxl")),
     ".xls": partial(packages.excel, "xlrd"),
     ".dta": packages.stata,
@@ -33,8 +35,12 @@ READERS: dict[str, Callable[..., Table]] = {
     ".por": partial(packages.readstat, "read_por"),
     ".sas7bdat": partial(packages.readstat, "read_sas7bdat"),
     ".xpt": partial(packages.readstat, "read_xport"),
-    **dict.fromkeys([".rds", ".rda", ".rdata"], packages.r_data),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], r_files.read),
 }
+# Only these show that the bytes are at fault; any other error may be a reader's own limit.
+_BROKEN = (
+    packages.Damaged, EOFError, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMAError, zlib.error,
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class File:
         decimal: "." or ",", for numbers that are stored as text.
         sheet: of an Excel workbook, or the data frame of an R workspace.
         missing_marks: cells, such as "-999", that mean missing besides the usual ones.
+        where: which rows to use, as `{"PARAMCD": "OS", "ITTFL": "Y"}`. A list allows several
+            values, and a tuple (low, high) is a range that leaves out its upper end.
     """
 
     path: str | os.PathLike[str]
@@ -53,6 +61,7 @@ class File:
     decimal: str | None = None
     sheet: str | None = None
     missing_marks: Sequence[str] = ()
+    where: Mapping[str, Any] | None = field(default=None, hash=False)
 
 
 def _unpacked(path: Path) -> tuple[delimited.Opener | None, str]:
@@ -99,7 +108,7 @@ def _read_file(file: File, wanted: Wanted) -> Table:
 
 def _from_polars(frame: Any, wanted: Wanted) -> pd.DataFrame:
     """By way of NumPy, so that pyarrow is not needed."""
-    frame = frame.select([c for c in frame.collect_schema().names() if plain(c) in wanted.names])
+    frame = frame.select([c for c in frame.collect_schema().names() if plain(c) in wanted.read])
 
     def convert(column: Any) -> Any:
         if column.dtype.is_integer() and column.null_count():
@@ -115,7 +124,7 @@ def read_table(data: Any, role: str, wanted: Wanted) -> Table:
     """A frame or file as a `Table` of the wanted columns that it has, each with its type."""
     name = f"the {role} table"
     if isinstance(data, pd.DataFrame):
-        keep = [k for k, column in enumerate(data.columns) if plain(column) in wanted.names]
+        keep = [k for k, column in enumerate(data.columns) if plain(column) in wanted.read]
         table = Table(data.iloc[:, keep], name, header=tuple(map(str, data.columns)))
         return interpret(table, wanted, from_file=False)
     if type(data).__module__.startswith("polars") and hasattr(data, "collect_schema"):
@@ -128,8 +137,10 @@ def read_table(data: Any, role: str, wanted: Wanted) -> Table:
     file = data if isinstance(data, File) else File(data)
     if file.decimal is not None:
         check_choice("decimal", file.decimal, (".", ","))
+    if not isinstance(where := file.where or {}, Mapping):
+        raise InputError("where must be a dict of columns and their values, as {'PARAMCD': 'OS'}.")
     try:
-        table = _read_file(file, wanted)
+        table = _read_file(file, wanted._replace(names=wanted.names | set(map(plain, where))))
     except (InputError, MemoryError):
         raise
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
@@ -137,7 +148,10 @@ def read_table(data: Any, role: str, wanted: Wanted) -> Table:
             f"Cannot open {file.path}: {error.strerror or error}. Check the path."
         ) from None
     except Exception as error:
-        # Each format's library has its own errors for a damaged file.
-        raise InputError(f"{file.path} is damaged, or not what its ending says: {error}") from error
+        problem = "is damaged, or not what its ending says"
+        if not isinstance(error, _BROKEN):
+            problem = "could not be read. Save it again, or as CSV, and check its ending"
+        raise InputError(f"{file.path} {problem}: {error}") from error
     marks = [file.missing_marks] if np.ndim(file.missing_marks) == 0 else file.missing_marks
-    return interpret(replace(table, decimal=file.decimal or table.decimal), wanted, marks=marks)
+    table = replace(table, decimal=file.decimal or table.decimal)
+    return interpret(choose_rows(table, where) if where else table, wanted, marks=marks)

@@ -115,7 +115,7 @@ def censoring(study: Study) -> Rule:
     sample, censored, arms = study.repeated, study.nuisances.censored, study.raw_weights.arms
     if censored is None:
         return Rule()
-    complete = sample.event | (sample.outcome >= study.thresholds[-1])
+    complete = sample.ended | (sample.outcome >= study.thresholds[-1])
     weight = arms * complete / censored.followed.clip(1e-3)
     heavy = matmul(weight, censored.followed < _HARDLY_FOLLOWED) / (weight.sum(1) + 1e-30)
     worth = effective_size(weight, sample.people).min()
@@ -130,8 +130,9 @@ def unfollowed(study: Study) -> Rule:
     sample, found = study.repeated, []
     if study.nuisances.censored is None or not sample.x.shape[1]:
         return Rule()
+    competing = (0, 0) if sample.competing is None else study.nuisances.censored.competing
     for arm, weight in enumerate(study.raw_weights.arms):
-        alive = weight * (1 - study.nuisances.cdf[arm, -1]) / weight.sum()
+        alive = weight * (1 - study.nuisances.cdf[arm, -1] - competing[arm]) / weight.sum()
         followed = (weight > 0) & (sample.outcome >= study.thresholds[-1])
         count, (low, high) = (
             (by_unit(sample, 1.0 * followed) > 0).sum(),

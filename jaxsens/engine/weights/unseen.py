@@ -37,7 +37,7 @@ def chance_followed(sample: Sample, weight: Array, thresholds: Array, times: Arr
     cuts, weight = xp.sort(xp.concatenate([thresholds, times])), xp.abs(weight).T
     step = xp.searchsorted(cuts, sample.outcome, "right")
     ended, lost = (
-        segment_sum(w, step, cuts.size + 1).T for w in (weight, weight * ~sample.event[:, None])
+        segment_sum(w, step, cuts.size + 1).T for w in (weight, weight * ~sample.ended[:, None])
     )
     at_risk = xp.cumsum(ended[:, ::-1], 1)[:, ::-1]
     followed = xp.cumprod(1 - lost / (at_risk + 1e-30), 1)[:, xp.searchsorted(cuts, times)]

@@ -140,7 +140,9 @@ def means(ax: Axes | None, frame: pd.DataFrame, outcome: str) -> Axes:
     return finish(ax, AXIS_NAMES[x], f"Mean of {literal(outcome)}", "Bounds on each arm's mean")
 
 
-def survival(ax: Axes | None, frame: pd.DataFrame, outcome: str, at_risk: pd.DataFrame) -> Axes:
+def survival(
+    ax: Axes | None, frame: pd.DataFrame, outcome: str, at_risk: pd.DataFrame, competing: bool
+) -> Axes:
     ax = axes(ax)
     _ribbons(ax, frame, "time", ["gamma", "lam", "arm"], step=True)
     ax.set(ylim=(0, 1.02), xticks=at_risk.time.unique())
@@ -159,7 +161,8 @@ def survival(ax: Axes | None, frame: pd.DataFrame, outcome: str, at_risk: pd.Dat
         ax,
         literal(outcome),
         "Share without the event",
-        "Bounds on each arm's survival",
+        "Bounds on "
+        + ("one less each arm's cumulative incidence" if competing else "each arm's survival"),
         "lower left",
     )
 
