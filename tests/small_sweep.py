@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens import simulate
+from jaxsens.runtime import programs
+
+# These sweeps take far longer to compile than to run.
+programs._PROFILES["sweep"]["xla_backend_optimization_level"] = 0
 
 
 def sample(key, n_source, n_target):

@@ -243,12 +243,11 @@ def cross_fit(
     only = prepare(0) if count == 1 else None
 
     def repeated(fit: Callable[[list[Key], Task], Any], name: str) -> Any:
-        if only:
-            return fit(*only)
         if kept:
-            runs = stack([fit(*prepare(number)) for number in track(range(count), name)])
-        else:
-            runs = each(lambda number: fit(*prepare(number)), xp.arange(count), batched=False)
+            runs = [fit(*(only or prepare(number))) for number in track(range(count), name)]
+        if only:
+            return runs[0] if kept else fit(*only)
+        runs = stack(runs) if kept else each(lambda k: fit(*prepare(k)), xp.arange(count), False)
 
         def interleave(values: Array) -> Array:
             values = values.reshape(plan.repeats, splits, *values.shape[1:]).mean(1)
@@ -257,11 +256,12 @@ def cross_fit(
         return jax.tree.map(interleave, runs)
 
     probabilities = repeated(
-        lambda keys, task: fit_probabilities(keys[2:], plan, task, sample), "Fitting the weights"
+        lambda keys, task: fit_probabilities(keys[2:], plan, task, sample), "Cross-fitting weights"
     )
     if callable(thresholds):
         thresholds = thresholds(jax.tree.map(lambda v: v[..., :: plan.repeats], probabilities))
     cdf, censored = repeated(
-        lambda keys, task: fit_outcome(keys[1], plan, task, sample, thresholds), "Fitting outcomes"
+        lambda keys, task: fit_outcome(keys[1], plan, task, sample, thresholds),
+        "Cross-fitting CDFs",
     )
     return Nuisances(thresholds, cdf, probabilities, censored)

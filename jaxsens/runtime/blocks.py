@@ -77,11 +77,11 @@ def scattered(weight: Array, most: int) -> Array:
     return rows[with_weight(weight[rows])]
 
 
-def rows_like(weight: Array, count: int) -> Array:
-    """`count` rows, spread in proportion to `weight`, so that they need no weights."""
+def rows_like(weight: Array, count: int, used: Array = None) -> Array:
+    """`count` rows, or the first `used` of them, spread so that they need no weights."""
     xp = namespace(weight)
     total = xp.cumsum(weight, dtype=float)
-    places = (xp.arange(count) + 0.5) / count * total[-1]
+    places = (xp.arange(count) + 0.5) / (count if used is None else used) * total[-1]
     return xp.minimum(xp.searchsorted(total, places, "right"), total.size - 1)
 
 

@@ -44,6 +44,8 @@ _PROFILES: dict[str, dict[str, Any]] = {
     "large": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
     # Binning and training, which run long enough to repay the new emitters' slower compile.
     "hot": _BLOCKS,
+    # A whole analysis.
+    "sweep": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
 }
 _SETTINGS = (
     "jax_enable_x64",
@@ -154,10 +156,10 @@ def compiled_once(lowered: Any, devices: list[Any]) -> Any:
     """Any lowered program, the user's code too: its text says all that it does, so keys it."""
     text, theirs = lowered.as_text(), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if theirs or "callback" in text:  # A callback is an address in this process.
-        return _finish(lowered, "large", devices[0])
+        return _finish(lowered, "sweep", devices[0])
     about = hashlib.sha256(text.encode()).hexdigest(), lowered.in_tree, lowered.out_tree
     name = repr((about, _settings(), [device.id for device in devices]))
-    return _fetch(name, devices, lambda _: _finish(lowered, "large", devices[0]))
+    return _fetch(name, devices, lambda _: _finish(lowered, "sweep", devices[0]))
 
 
 def _wait_for(results: Any) -> Any:

@@ -80,7 +80,7 @@ class Trial(NamedTuple):
 def _trials(sweep: Sweep, folder: Path | None) -> dict[tuple[Any, ...], Trial]:
     link, found = np.asarray if sweep.scale == "difference" else np.log, {}
     # On a CPU, a few hundred fits in NumPy take less time than compiling for a new size.
-    blocks = compute(sweep, folder, on_host=not hardware.accelerated())
+    blocks = compute(sweep, folder, devices=None if hardware.accelerated() else [])
     for names, block in by_cell(settings_of(sweep), blocks):
         lower, upper, low, high = (
             link(block[name]) - link(null_of(sweep))

@@ -189,7 +189,7 @@ def test_fitting_in_a_trace_gives_the_same_model(options, monkeypatch):
     again.kept.update(verdict=fit._study.kept["verdict"])
     for question in ("ate", "qte"):
         found, expected = (
-            getattr(f, question)(gamma=GAMMAS, lam=LAMS).to_frame()
+            getattr(f, question)(gamma=GAMMAS, lam=LAMS, draws=9999).to_frame()
             for f in (jaxsens.Fit(again), fit)
         )
         assert_allclose(found.iloc[:, :-2], expected.iloc[:, :-2], atol=2e-3)

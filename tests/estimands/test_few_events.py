@@ -94,7 +94,7 @@ def all_tables(sizes, scale):
     variance = arms * (1 - arms) * n / (n - 1) ** 2
     se = np.sqrt((contrast.slopes(arms) ** 2 * variance).sum(0))
     skewness = np.nan_to_num((1 - 2 * arms) / np.sqrt(n * arms * (1 - arms)), posinf=0, neginf=0)
-    noise = contrasts.Noise(se, 0 * se, variance**0.5, variance**0.5, skewness, 0 * se)
+    noise = contrasts.Noise(se, 0 * se, variance**0.5, variance**0.5, skewness, 0 * arms, 0 * se)
     pairs = Pairs(*(np.ones(se.shape[1]) * v for v in ORIGIN))
     contrast = contrast._replace(what=contrast.what._replace(origin=arms))
     found = contrasts.limits(process, contrast, arms, pairs, noise, 1.959964)

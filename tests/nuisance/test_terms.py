@@ -28,7 +28,7 @@ def rms(error):
 
 def test_each_shape_is_what_its_name_says():
     x = np.random.default_rng(0).normal(size=(3000, 2)).astype(np.float32)
-    bins = factors.make_bins(x, np.ones(3000), 3000)
+    bins = factors.make_bins(x, np.ones(3000))
     v, knot = x[:, 1], bins.edges[1, 100]
     score, at = ndtri((rankdata(v) - 0.5) / 3000), ndtri(100 / 255)
     shapes = [1 + 0 * v, 3 * np.arcsinh(v / 3), v, score, v > knot, v <= knot]

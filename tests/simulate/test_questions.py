@@ -1,6 +1,7 @@
 """Sweeps of other questions, designs and estimators, and planning with them."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -237,10 +238,16 @@ def test_a_design_from_a_fit_draws_from_its_truth(options, x64):
 
 
 def test_the_command_line_runs_a_users_sweep_and_plans(tmp_path):
-    name = f"{small_sweep.__file__}:SWEEP"
+    (script := tmp_path / "mine.py").write_text(
+        f"import sys; sys.path.append({str(Path(small_sweep.__file__).parent)!r})\n"
+        "from small_sweep import DESIGN, simulate\n"
+        "mine = simulate.Method(analysis=lambda *_: (1, 1, 0.5, 2))\n"
+        "def make(): return simulate.Sweep(DESIGN, [(50, 50)], methods=[mine], estimand='ate')\n"
+    )
+    name = f"{script}:make"
     done = command("sweep", name, "--out", tmp_path / "sweep", "--replications", 20)
     assert done.returncode == 0 and "power" in done.stdout and "Analyses (" in done.stderr
-    assert simulate.read(tmp_path / "sweep").replications.tolist() == [20, 20]
+    assert simulate.read(tmp_path / "sweep").replications.tolist() == [20]
     pilot().save(tmp_path / "fit")
     flags = "--gamma", "1,50", "--replications", 20, "--out", tmp_path / "plan"
     assert command("plan", tmp_path / "fit", *flags).returncode == 0

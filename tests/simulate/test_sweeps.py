@@ -165,12 +165,11 @@ def test_the_default_method_covers_in_single_precision_and_in_batches():
 
 
 def test_the_default_frontier_covers_on_the_host():
-    design = replace(DESIGN, sample=lambda *arguments: jax.tree.map(np.asarray, sample(*arguments)))
     sweep = replace(
-        SWEEP, design=design, methods=[simulate.Method(learner="cells", draws=99)], pairs=[(1, 1)],
+        SWEEP, methods=[simulate.Method(learner="cells", draws=99)], pairs=[(1, 1)],
         frontier=(np.linspace(1, 6, 6), np.linspace(1, 4, 6)), replications=30,
     )  # fmt: skip
-    summary = simulate.run(sweep)
+    summary = simulate.run(sweep, devices=[])
     assert summary.failed[0] == 0
     assert (summary[["coverage", "frontier_outer", "frontier_inner"]] >= 0.9).all(axis=None)
 

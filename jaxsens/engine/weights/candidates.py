@@ -45,7 +45,7 @@ def make_pool(sample: Sample, nuisances: Nuisances) -> Pool:
     own = (sample.weight * sample.in_subgroup * sample.arms)[:, : sample.n_source]
     rows = scattered(own.sum(0), min(_MOST_ROWS, max(_MOST_VALUES // width, 4000)))
     x, own, people = sample.x[rows], own[:, rows], (0 * sample.weight + sample.people)[rows]
-    bins = factors.make_bins(x, own.sum(0), sample.n_source)
+    bins = factors.make_bins(x, own.sum(0))
     book = proposals.make_dictionary(bins, x, bins.codes(x))
     found = [cdf_residuals(sample, nuisances, arm, rows, own[arm]).location for arm in (0, 1)]
     count = min(Effort.of(sample.n_source, width).pairs, width * (width + 1) // 2)

@@ -102,13 +102,15 @@ def no_bins(width: int) -> Bins:
     return Bins(*np.zeros((2, width, BINS), np.float32))
 
 
-def make_bins(x: Array, weight: Array, size: int) -> Bins:
-    """From the rows that have weight, of which there are at most `size`."""
-    xp, count = namespace(x, weight), min(size, _PLACING_ROWS)
-    ordered = xp.sort(x[rows_like(weight, count)].T, 1)
+def make_bins(x: Array, weight: Array) -> Bins:
+    """From the rows that have weight. The others change nothing, in a trace too."""
+    xp, size = namespace(x, weight), min(len(x), _PLACING_ROWS)
+    count = (weight > 0).sum().clip(1, size)
+    some = x[rows_like(weight, size, count)].T
+    ordered = xp.sort(xp.where(np.arange(size) < count, some, np.inf), 1)
     edges = ordered[:, np.arange(BINS) * (count - 1) // (BINS - 1)]
     reached = each(lambda own: xp.searchsorted(*own, "right"), (ordered, edges))
-    return Bins(edges, xp.diff(reached, prepend=0).astype(np.float32) / count)
+    return Bins(edges, (xp.diff(reached, prepend=0) / count).astype(np.float32))
 
 
 def factor_values(features: Array, knots: Array, factors: Array) -> Array:

@@ -42,7 +42,7 @@ class Finder:
             self.x = xp.column_stack([task.x, 2 * arm.astype(np.float32) - 1])
         most = min(_SEARCHED_ROWS, max(_SEARCHED_VALUES // self.x.shape[1], 4000))
         self.rows = scattered(weight[: task.size], most)
-        self.bins = factors.make_bins(self.x[self.rows], weight[self.rows], task.size)
+        self.bins = factors.make_bins(self.x[self.rows], weight[self.rows])
         self.codes = self.bins.codes(self.x)
         self.book = make_dictionary(self.bins, self.x[self.rows], self.codes[:, self.rows])
         self.columns = self.x[self.rows].T.copy()

@@ -120,9 +120,8 @@ def compute(
     block: int | None = None,
     batch: int | None = None,
     devices: Sequence[Any] | None = None,
-    on_host: bool = False,
 ) -> Blocks:
-    """Every cell's blocks, from the folder or computed now; `on_host` compiles no estimator."""
+    """Every cell's blocks, from the folder or computed now."""
     refuse_after_fork()
     settings, host, hosts = settings_of(sweep), jax.process_index(), jax.process_count()
     if hosts > 1 and folder is None:
@@ -131,7 +130,11 @@ def compute(
         )
     for name, value in (("block", block), ("batch", batch)):
         check_count(name, 1 if value is None else value, 1, 10**6)
-    cells, programs = store.cells_of(settings), Programs(make_mesh(devices), batch)
+    on_host = devices is not None and not len(devices)
+    cells, programs = (
+        store.cells_of(settings),
+        Programs(make_mesh(None if on_host else devices), batch),
+    )
     blocks: Blocks = {cell: [] for cell in cells}
     with jax.enable_x64(sweep.precision == "float64"):
         points = track(sweep._points, "Working out the truth")
@@ -195,7 +198,8 @@ def run(
             all hosts must share it.
         block: replications between saves, by default 10 or a batch for each device.
         batch: replications that a device vectorises; by default what fits its memory.
-        devices: by default all of this host's.
+        devices: by default all of this host's. With `[]`, the built-in methods run in NumPy, as
+            `fit` does, which is quicker than compiling for a few hundred replications.
     """
     folder = None if out is None else Path(out)
     sweep = _continuing(sweep, folder)
