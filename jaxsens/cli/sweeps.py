@@ -123,7 +123,7 @@ def plan(
     table = found.table.drop(columns=unused)
     terminal.show_table(f"Rows for a power of {power:g}", table.round({"n_source_se": 0}).round(3))
     terminal.say(
-        "New studies follow this one's fitted models, so its estimated effect is taken as true. "
+        "New studies follow this one's fitted models, whose effect is taken as true. "
         f"An infinite size means that {most:,} rows are too few, or that the bounds hold the null."
     )
     files = {
