@@ -214,7 +214,7 @@ def test_a_sweep_step_lowers_for_cuda(x64, monkeypatch):
     monkeypatch.setattr(hardware, "accelerated", lambda: True)
     methods = [
         METHOD,
-        simulate.Method("mlp", "mlp", method="subsample", draws=19, subsample_size=0.8),
+        simulate.Method("mlp", "mlp", folds=2, balance=False),
     ]
     sweep = replace(SWEEP, methods=methods)
     draw = drawing.sampler(sweep, {}, (300, 300))

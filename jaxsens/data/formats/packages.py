@@ -104,7 +104,7 @@ def arrow(kind: str, path: Path, name: str, wanted: Wanted, _: Choices) -> Table
 
 
 def stata(path: Path, name: str, wanted: Wanted, _: Choices) -> Table:
-    damage = _damage(ValueError, "Version of given Stata file is 0", "buffer", "unpack")
+    damage = _damage(ValueError, "not a valid Stata", "Stata file is 0", "buffer", "unpack")
     with damage, pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
         names = list(reader.variable_labels())
         # pandas has no public record of which set of labels a column uses.
