@@ -154,4 +154,6 @@ def read_table(data: Any, role: str, wanted: Wanted) -> Table:
         raise InputError(f"{file.path} {problem}: {error}") from error
     marks = [file.missing_marks] if np.ndim(file.missing_marks) == 0 else file.missing_marks
     table = replace(table, decimal=file.decimal or table.decimal)
-    return interpret(choose_rows(table, where) if where else table, wanted, marks=marks)
+    return interpret(
+        choose_rows(table, where) if where and len(table.frame) else table, wanted, marks=marks
+    )

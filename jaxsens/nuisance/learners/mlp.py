@@ -78,3 +78,7 @@ class Auto(MLP):
 
     def _trainer(self, loss: str, task: Task) -> Trainer:
         return replace(super()._trainer(loss, task), after_terms=True)
+
+    def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
+        # A log-linear hazard would explode at a skewed covariate's outliers.
+        return super().hazard(key, replace(task, x=task.x.clip(-3.5, 3.5)), spells)
