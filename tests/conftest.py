@@ -22,7 +22,7 @@ def unoptimised(monkeypatch):
 
 
 def pytest_collection_modifyitems(items):
-    slow_to_compile = "tests/kernels/", "[engine.md]", "[engine]", "[policy]"
+    slow_to_compile = "tests/kernels/", "[engine.md]", "[README.md]", "[engine]", "[policy]"
     for item in items:
         if any(mark in item.nodeid for mark in slow_to_compile):
             item.fixturenames.append("unoptimised")

@@ -1,7 +1,7 @@
 """`fit`, `from_nuisances` and `load`: the three ways to get a `Fit`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -62,6 +62,8 @@ def fit(
     target_outcome: str | None = None,
     competing: Any = None,
     outcome_value: Any = None,
+    labels: Mapping[str, str] | None = None,
+    units: str | None = None,
 ) -> Fit:
     """Check the data and cross-fit the nuisances, once for every (Γ, Λ).
 
@@ -114,6 +116,9 @@ def fit(
         competing: the value of `event`, or a list, that marks a competing event. Results are
             then about the event's cumulative incidence.
         outcome_value: for a binary outcome, the value or label that counts as 1, or a list.
+        labels: your words for columns in titles, plots and reports, and with a key such as
+            "arm:1" for values. By default a Stata, SAS, SPSS or R file's own labels are used.
+        units: of the outcome, such as "days".
 
     Raises:
         InputError: a `ValueError` that names the column or setting, and the fix.
@@ -129,7 +134,7 @@ def fit(
         event_value=event_value, weights=weights, target_weights=target_weights, counts=counts,
         cluster=cluster, target_cluster=target_cluster, strata=strata, target_strata=target_strata,
         target_outcome=target_outcome, sample=sample, source_label=source_label, missing=missing,
-        competing=competing, outcome_value=outcome_value,
+        competing=competing, outcome_value=outcome_value, labels=labels, units=units,
     )  # fmt: skip
     with computing():
         return announce(Fit(pipeline.run(pipeline.check(source, target, roles, settings))))

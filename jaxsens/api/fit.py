@@ -4,9 +4,11 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..checks import narrowing
 from ..checks.calibration import calibrate
@@ -16,13 +18,14 @@ from ..engine.model import Model
 from ..engine.study import Study
 from ..errors import AnalysisWarning
 from ..estimands import cdf, frontier, mean, quantiles, risk, shift, survival
-from ..estimands.question import Question, among, effect_of
+from ..estimands.question import Question
 from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
 from ..results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival
-from ..results.text import UNRELIABLE, printable
+from ..results.text import UNRELIABLE, notebook_html, printable
 from ..runtime.threads import computing
 from . import storage
+from .description import describe
 
 Values = float | Sequence[float] | np.ndarray
 
@@ -44,9 +47,9 @@ class Fit:
     @property
     @computing()
     def warnings(self) -> tuple[str, ...]:
-        """What was dropped, imputed or clipped, and any reasons not to trust the results."""
+        """Any reasons not to trust the results; then what was clipped, dropped or imputed."""
         reasons, notes = verdict(self._study)
-        return tuple(dict.fromkeys((*self._study.notes, *reasons, *notes)))
+        return tuple(dict.fromkeys((*reasons, *notes, *self._study.notes)))
 
     @property
     @computing()
@@ -77,19 +80,15 @@ class Fit:
         return narrowing.kept(self._study)
 
     def __repr__(self) -> str:
-        study, rows = self._study, self._study.labels.rows
-        target = "a summary as its target" if study.sample.transported else "its own target"
-        target = f"{rows[1]:,} target rows" if study.sample.has_target else target
-        head = (
-            f"Fit of {study.labels.outcome} on {effect_of(study)}{among(study)}: {rows[0]:,} "
-            f"source rows, {target}"
-        )
-        lines = [
-            head,
-            *[UNRELIABLE] * (not self.reliable),
-            *(f"Warning: {note}" for note in self.warnings),
-        ]
-        return "\n".join(map(printable, lines))
+        head, facts = describe(self._study)
+        verdict = "Reliable: the data support confidence limits." if self.reliable else UNRELIABLE
+        lines = [head, *(f"  {name}: {text}" for name, text in facts.items()), verdict]
+        return "\n".join(map(printable, [*lines, *(f"Warning: {w}" for w in self.warnings)]))
+
+    def _repr_html_(self) -> str:
+        head, facts = describe(self._study)
+        facts["reliable"] = "yes" if self.reliable else "no"
+        return notebook_html(head, pd.DataFrame([facts]), self.reliable, self.warnings)
 
     def __getstate__(self) -> dict[str, Study]:
         # What has been worked out and kept would double a pickle's size.
@@ -392,6 +391,32 @@ class Fit:
             quantile: the share of all that bias which lies at or below the benchmark.
         """
         return calibrate(self._study, covariates, quantile)
+
+    @computing()
+    def report(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        tau: Values = (0.25, 0.5, 0.75),
+        gamma: Values = 1,
+        lam: Values = 1,
+        labels: Mapping[str, str] | None = None,
+        units: str | None = None,
+        figures: Sequence[str] | str = "png",
+        **flags: Any,
+    ) -> Path:
+        """Write what `jaxsens analyze --out` does, and give the path of the page.
+
+        Args:
+            labels: your words for columns and values, as in `fit`; so are `units`.
+            figures: any of "png", "svg" and "pdf".
+            flags: any flag of the command's Question and Frontier groups, or `by`, with
+                underscores: `ate=True`, `risk="ratio"`, `frontier_tau="ate"`, `alpha=0.1`.
+        """
+        from ..report import in_python
+
+        named = {"tau": tau, "gamma": gamma, "lam": lam, "labels": labels, "units": units}
+        return in_python.write(self._study, Path(folder), named | {"figures": figures} | flags)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` opens. It holds the rows: guard it like the data."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.labels import Column, Labels, Reading
 from ..data.sample import Sample
+from ..data.table import Origin
 from ..engine.study import Study
 from ..engine.weights.balance import Basis
 from ..engine.weights.populations import Weighting
@@ -127,6 +128,8 @@ def _labels(saved: dict[str, Any]) -> Labels:
     plain: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
     plain["columns"] = tuple(Column(*column) for column in saved["columns"])
     plain["readings"] = tuple(Reading(*row) for row in saved.get("readings", ()))
+    plain["titles"] = tuple(map(tuple, saved.get("titles", ())))
+    plain["origins"] = tuple(own and Origin(*own) for own in saved.get("origins", ()))
     return Labels(**plain)
 
 

@@ -232,4 +232,4 @@ def calibrate(
         pd.DataFrame(table, columns=["covariate", "gamma", "lam"]),
         verdict(study).reasons,
     )
-    return Calibration(frame, title, study.labels.outcome, (*reasons, *notes), not reasons, True)
+    return Calibration(frame, title, study.labels, (*reasons, *notes), reasons, True)

@@ -248,13 +248,13 @@ def diagnose(study: Study, query: Query) -> Diagnostics:
     }
     reasons, notes = verdict(study)
     wide = not_sharp(study)
-    warnings = (*study.notes, *reasons, *wide, *notes, *_advice(regularity))
+    warnings = (*reasons, *wide, *notes, *_advice(regularity), *study.notes)
     return Diagnostics(
         frame.reset_index(drop=True),
         "Diagnostics",
-        study.labels.outcome,
+        study.labels,
         warnings,
-        not reasons,
+        reasons,
         not wide,
         tables,
     )

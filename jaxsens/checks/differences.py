@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..data.labels import Column
+from ..data.labels import Column, Labels
 from ..engine.study import Study
 
 _DIFFERENT = 0.2  # In standard deviations.
@@ -12,17 +12,17 @@ _SHARE, _FEW_VALUES, _MOST = 0.01, 8, 8
 
 
 def _sentences(
-    column: Column, x: np.ndarray, here: np.ndarray, there: np.ndarray
+    labels: Labels, column: Column, x: np.ndarray, here: np.ndarray, there: np.ndarray
 ) -> Iterator[tuple[float, str]]:
     """Each with its importance. `here` and `there` weigh the rows in the study and the target."""
-    name, values = column.covariate, column.decode(x)
+    name, values = labels.column_title(column), column.decode(x)
     ours, theirs = here @ values, there @ values
     gap = abs(theirs - ours) / (np.sqrt(here @ (values - ours) ** 2) + 1e-12)
     if column.level is not None:
         if gap > _DIFFERENT or (theirs == 0 and ours > _SHARE):
             yield (
                 gap + (theirs == 0),
-                f"{theirs:.0%} of the target has {column.label}, against {ours:.0%} of the study.",
+                f"{theirs:.0%} of the target has {name}, against {ours:.0%} of the study.",
             )
         return
     seen, wanted = values[here > 0], values[there > 0]
@@ -57,6 +57,6 @@ def describe(study: Study) -> list[str]:
     found = [
         s
         for c, x in zip(study.labels.columns, sample.x.T, strict=False)
-        for s in _sentences(c, x, *weights)
+        for s in _sentences(study.labels, c, x, *weights)
     ]
     return [text for _, text in sorted(found, reverse=True)[:_MOST]]

@@ -122,7 +122,17 @@ def trim(study: Study) -> Study:
             f"Trimming left out {count:,} of {total:,} rows, {weight @ left:.1%} of the "
             f"population, and results are about the rest. Among those left out, {differ}."
         )
-    return _narrowed(study, rows, ("within the study's reach",) * bool(left.any()), note).balanced()
+    narrow = _narrowed(study, rows, ("within the study's reach",) * bool(left.any()), note)
+    lost = np.subtract(rows_within(study), rows_within(narrow)) + study.labels.trimmed
+    return replace(narrow, labels=replace(narrow.labels, trimmed=tuple(lost.tolist()))).balanced()
+
+
+def rows_within(study: Study, narrowed: bool = True) -> list[int]:
+    """How many rows of the study's table and the target's are used, or lie in the subgroup."""
+    sample = study.sample
+    place = np.arange(sample.size) if sample.position is None else sample.position
+    used = np.ones(sample.size, bool) if sample.member is None or not narrowed else sample.member
+    return [int((np.bincount(place[used & (sample.in_source == k)]) > 0).sum()) for k in (1, 0)]
 
 
 def kept(study: Study) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The command line. It imports JAX only once a command runs, so `--help` is quick."""
 
 import gc
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 from typer import Argument, Option
@@ -173,15 +174,21 @@ def analyze(
     as_json: Annotated[bool, _output("Print one JSON object.", "--json")] = False,
     out: Annotated[Path | None, _output("A folder for tables, figures and the report.")] = None,
     save: Annotated[Path | None, _output("A file for the fit, which jaxsens.load opens.")] = None,
+    labels: Annotated[
+        list[str] | None,
+        _output("Your words, as COLUMN=TEXT or COLUMN:VALUE=TEXT. Repeat it.", "--label"),
+    ] = None,
+    units: Annotated[Text, _output("The outcome's units, such as days.")] = None,
+    figures: Annotated[str, _output("Kinds of file for figures: svg,pdf,png.")] = "png",
 ) -> None:
     """Bound a treatment's effects in a target population, from your own files."""
-    from ..report.painter import painting
+    from ..report.output.painter import painting
 
     with painting(out is not None) as painter:
         with _loading():
             from .analyze import run
             from .request import parse
-        run(parse(context.params), painter)
+        run(parse(context.params, context.command.params), painter)
 
 
 @app.command()
@@ -272,8 +279,15 @@ def plan(
     )
 
 
+def _fail(message: str, status: int) -> NoReturn:
+    from ..results.text import printable
+
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.exit(status)
+
+
 def main() -> None:
-    """Run a command; bad input exits 2 with a message, and Ctrl-C exits 130."""
+    """Run a command. Bad input exits 2 with a message, a full disk 1, and Ctrl-C 130."""
     interrupts.exit_at_once()
     from ..errors import InputError
 
@@ -281,9 +295,15 @@ def main() -> None:
         # A legacy console cannot print Γ; that must not end the run.
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
-        app()
+        try:
+            app()
+        finally:
+            sys.stdout.flush()
     except InputError as error:
-        from ..results.text import printable
-
-        print(f"Error: {printable(error)}", file=sys.stderr)
-        sys.exit(2)
+        _fail(str(error), 2)
+    except MemoryError:
+        _fail("There is not enough memory. Use fewer thresholds, rows or grid values.", 1)
+    except OSError as error:
+        # What could not be written is still buffered, and Python would try again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        _fail(f"Cannot use {error.filename or 'the output'}: {error.strerror or error}.", 1)

@@ -11,8 +11,9 @@ from ..report import terminal
 def demo(plot: Path) -> None:
     from ..api.build import fit
     from ..datasets import nhefs
+    from ..report.content.record import Record
     from ..report.findings import Findings
-    from ..results.plots.style import png
+    from ..results.plots.files import png
     from ..runtime.files import replacing
 
     source, target = nhefs("intensity")
@@ -35,7 +36,9 @@ def demo(plot: Path) -> None:
             )
         )
     terminal.console().print()
-    terminal.show(Findings(names | {"alpha": 0.05, "null": 0}, fitted._study, **results))
+    terminal.show(
+        Findings(Record("jaxsens demo", {"alpha": 0.05, "null": 0}), fitted._study, **results)
+    )
     with replacing(plot) as file:
         file.write(png(results["frontier"].plot))
     terminal.say(f"Saved the frontier plot to {plot}.")

@@ -1,7 +1,9 @@
 """From the flags of `analyze` to checked settings. Mistakes that need no data stop here."""
 
+import math
 import re
-from dataclasses import dataclass, fields
+import shlex
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,58 +13,27 @@ import numpy as np
 from ..data.formats.read import File
 from ..data.roles import Roles
 from ..data.summary import Summary
-from ..engine.limits.contrasts import SCALES
 from ..engine.settings import Settings
-from ..errors import InputError, check_choice, check_share, check_shares
-from ..estimands.frontier import Conclusion
-from ..estimands.question import Question
-
-
-@dataclass(frozen=True, kw_only=True)
-class Wishes:
-    """What to work out and where to put it; each field is a flag."""
-
-    tau: list[float]
-    ate: bool
-    quantiles: bool
-    means: bool
-    risk: str | None
-    risk_at: float | None
-    survival: list[float] | None
-    calibrate: list[str] | None
-    calibration_quantile: float
-    frontier: bool
-    subgroup: dict[str, Any] | None
-    by: str | None
-    trim: bool
-    as_json: bool
-    out: Path | None
-    save: Path | None
-
-    def __post_init__(self) -> None:
-        check_shares("tau", self.tau)
-        check_share("--calibration-quantile", self.calibration_quantile)
-        check_choice("--risk", self.risk or "difference", SCALES)
-
-    @property
-    def benchmarks(self) -> list[list[str]] | None:
-        """The groups to calibrate against: None for each covariate, or an empty list."""
-        groups = self.calibrate or ["all" if self.out else "none"]
-        return None if groups == ["all"] else [g.split("+") for g in groups if groups != ["none"]]
+from ..errors import InputError
+from ..report.analysis import Analysis, from_flags
+from ..report.content.record import Record
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """One run of `analyze`; `shown` has every flag as the report lists it."""
+    """One run of `analyze`: what to read and fit, whom and what to ask about, and where it goes."""
 
     source: File
     target: File | Summary | None
     roles: Roles
     settings: Settings
-    question: Question
-    conclusion: Conclusion
-    wishes: Wishes
-    shown: dict[str, Any]
+    subgroup: dict[str, Any] | None
+    trim: bool
+    analysis: Analysis
+    record: Record
+    as_json: bool
+    out: Path | None
+    save: Path | None
 
 
 def parse_numbers(flag: str, text: str) -> list[float]:
@@ -110,6 +81,13 @@ def _conditions(flag: str, text: str) -> dict[str, Any]:
     return found
 
 
+def _label(text: str) -> tuple[str, str]:
+    name, equals, words = text.partition("=")
+    if not (name and equals):
+        raise InputError(f"--label takes COLUMN=TEXT, or COLUMN:VALUE=TEXT; got {text!r}.")
+    return name.strip(), words.strip()
+
+
 def _values(flags: dict[str, Any]) -> dict[str, Any]:
     """The flags' text as values."""
 
@@ -120,7 +98,7 @@ def _values(flags: dict[str, Any]) -> dict[str, Any]:
         return lambda text: parse_numbers(flag, text) if is_list(text) else _number_or_text(text)
 
     parsers = {
-        **dict.fromkeys(["covariates", "categorical", "na", "calibrate"], _names),
+        **dict.fromkeys(["covariates", "categorical", "na", "calibrate", "figures"], _names),
         **dict.fromkeys(["source", "target", "target_summary", "out", "save"], Path),
         **{name: numbers(f"--{name}") for name in ("gamma", "tau", "support", "survival")},
         "lam": numbers("--lambda"),
@@ -129,6 +107,7 @@ def _values(flags: dict[str, Any]) -> dict[str, Any]:
         "frontier_tau": numbers_or("--frontier-tau", lambda text: text not in ("ate", "risk")),
         "thresholds": numbers_or("--thresholds", lambda text: "," in text or ":" in text),
         "propensity": _number_or_text,
+        "labels": lambda given: dict(map(_label, given)) or None,
         **{
             name: partial(_conditions, "--" + name.replace("_", "-"))
             for name in ("subgroup", "where", "target_where")
@@ -142,19 +121,36 @@ def _values(flags: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _from_flags(kind: Any, values: dict[str, Any]) -> Any:
-    """A settings object, whose fields have the flags' names."""
-    return kind(**{field.name: values[field.name] for field in fields(kind)})
+def _command(flags: dict[str, Any], parameters: list[Any], values: dict[str, Any]) -> str:
+    """The command that gives these flags. A report is shared, so files lose their folders."""
+    words = ["jaxsens", "analyze"]
+    for parameter in parameters:
+        given, value = flags[parameter.name], values[parameter.name]
+        if given is None or given == parameter.default:
+            continue
+        if isinstance(given, bool):
+            words.append((parameter.opts if given else parameter.secondary_opts)[0])
+            continue
+        for each in given if isinstance(given, list | tuple) else [given]:
+            text = repr(each).removesuffix(".0") if isinstance(each, float) else str(each)
+            flag = [name for name in parameter.opts if name.startswith("--")][:1]
+            words += [*flag, (value.name or ".") if isinstance(value, Path) else text]
+    return shlex.join(words)
 
 
-def parse(flags: dict[str, Any]) -> Request:
+def _shown(value: Any) -> Any:
+    """As JSON can hold it."""
+    if isinstance(value, list | tuple):
+        return [*map(_shown, value)]
+    if isinstance(value, dict):
+        return {name: _shown(item) for name, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value.name if isinstance(value, Path) else value
+
+
+def parse(flags: dict[str, Any], parameters: list[Any]) -> Request:
     values = _values(flags)
-    censored, of_risk = values["event"] is not None, values["frontier_tau"] == "risk"
-    if of_risk or censored or values["risk_at"] is not None:
-        values["risk"] = values["risk"] or "difference"
-    # A median is often not reached, so trials report these.
-    values["ate"], values["means"] = values["ate"] or censored, values["means"] or censored
-    values["frontier_tau"] = values["frontier_tau"] or ("ate" if censored else [0.5])
     if values["target"] and values["target_summary"]:
         raise InputError("Give either --target or --target-summary, not both.")
     if values["target_where"] and not (values["target"] or values["target_summary"]):
@@ -172,27 +168,17 @@ def parse(flags: dict[str, Any]) -> Request:
         return values[role] and File(values[role], *options, values[own + "where"])
 
     summary = file("target_summary", "target_")
-    risk: dict[str, Any] = {"at": values["risk_at"], "scale": values["risk"]} if of_risk else {}
-    # A report is shared, so it names the files and not the folders they were in.
-    shown = {
-        name: value.name
-        if isinstance(value, Path)
-        else flags[name]
-        if name in ("frontier_gamma", "frontier_lambda")
-        else value
-        for name, value in values.items()
-        if name not in ("as_json", "out", "save")
-    }
+    grids = {name: flags[name] for name in ("frontier_gamma", "frontier_lambda")}
+    own = {name: values[name] for name in ("as_json", "out", "save")}
+    shown = {name: _shown(value) for name, value in (values | grids).items() if name not in own}
     return Request(
         source=file("source", ""),
         target=Summary.read(summary) if summary else file("target", "target_"),
-        roles=_from_flags(Roles, values),
-        settings=_from_flags(Settings, values),
-        question=_from_flags(Question, values),
-        conclusion=Conclusion(
-            tau=values["frontier_tau"], gamma=values["frontier_gamma"],
-            lam=values["frontier_lambda"], null=values["null"], **risk,
-        ),
-        wishes=_from_flags(Wishes, values),
-        shown=shown,
-    )  # fmt: skip
+        roles=from_flags(Roles, values),
+        settings=from_flags(Settings, values),
+        subgroup=values["subgroup"],
+        trim=values["trim"],
+        analysis=Analysis.of(values, values["event"] is not None, values["out"] is not None),
+        record=Record(_command(flags, parameters, values), shown),
+        **own,
+    )

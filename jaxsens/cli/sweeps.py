@@ -105,7 +105,7 @@ def plan(
 ) -> None:
     from .. import simulate
     from ..api.build import load
-    from ..results.plots.style import png
+    from ..results.plots.files import png
     from ..results.text import csv_text
     from ..runtime.files import replacing
     from ..simulate import planning, power_plot

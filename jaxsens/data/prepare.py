@@ -7,11 +7,10 @@ import numpy as np
 
 from ..errors import InputError
 from .columns import convert, events, suspects
-from .columns.cells import any_of
 from .columns.encode import encode, number_cells
 from .columns.gaps import keep_rows
 from .columns.outcomes import Outcomes, read_outcomes
-from .columns.readings import readings
+from .columns.readings import describe_tables, event_in_words
 from .columns.where import check_one_row_each
 from .labels import Labels
 from .roles import Roles, named
@@ -229,7 +228,7 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
     if cells:
         cell, number = number_cells(sample.x, encoded, parts[0].people)
         sample = replace(sample, cell=cell, cells=number)
-    if isinstance(target, Summary):
+    if summarised := isinstance(target, Summary):
         departure, member = departures(target, sample.x, encoded, sample.weight, notes)
         size = target.n and float(target.n)
         sample = replace(sample, departure=departure, member=member, summary_size=size)
@@ -240,20 +239,13 @@ def prepare(source: Any, target: Any, roles: Roles, cells: bool) -> Prepared:
             "of the treated. It is taken to be missing at random, given the arm and the "
             "covariates."
         )
-    indicator = roles.outcome_value is not None
-    titled = zip(whole, ("study", "target"), map(_Design._asdict, designs), strict=False)
-    labels = Labels(
-        outcome=str(roles.outcome) + f" = {any_of(roles.outcome_value)}" * indicator,
-        indicator=indicator,
-        competing=f"{roles.event} = {any_of(roles.competing)}" * (roles.competing is not None),
-        treatment=str(roles.treatment),
-        columns=encoded,
+    labels = replace(
+        describe_tables(whole, [*map(_Design._asdict, designs)], roles, encoded, arms),
+        event=event_in_words(tables[0], roles, outcomes[0].event),
         rows=tuple(part.people for part in parts),
-        lengths=tuple(keep.size for keep in kept),
-        arms=arms,
-        propensity=f"propensity={roles.propensity!r}",
-        readings=tuple(r for table in titled for r in readings(*table, roles, encoded, arms)),
+        origins=tuple(t.origin for t in whole) + ((target._origin,) if summarised else ()),
     )
+    labels = labels.worded(roles.labels, roles.units)
     return Prepared(sample, labels, tuple(dict.fromkeys(notes)))
 
 

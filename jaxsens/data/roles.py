@@ -84,6 +84,8 @@ class Roles:
     missing: str = "error"
     competing: Any = None
     outcome_value: Any = None
+    labels: Any = None
+    units: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, MISSING)

@@ -12,7 +12,7 @@ from .columns.decode import find_covariate, level_rows, numeric_place, rows_equa
 from .columns.encode import MISSING_LEVEL
 from .formats.read import read_table
 from .labels import Column
-from .table import Wanted, plain
+from .table import Origin, Wanted, plain
 from .tilt import tilt
 
 _HEADINGS = {
@@ -48,6 +48,7 @@ class Summary:
     shares: Mapping[str, Mapping[Any, float]] | None = None
     quantiles: Mapping[str, Mapping[float, float]] | None = None
     _unread: tuple[str, ...] = field(default=(), init=False, repr=False, compare=False)
+    _origin: Origin | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         parts = self.means, self.sds or {}, self.shares or {}, self.quantiles or {}
@@ -136,6 +137,7 @@ class Summary:
         found = cls(means, sds, float(sizes[0]) if sizes.size else None, shares, quantiles or None)
         used = {"", *own.values(), *ranks}
         object.__setattr__(found, "_unread", tuple(n for n in table.header if plain(n) not in used))
+        object.__setattr__(found, "_origin", table.origin)
         return found
 
 

@@ -40,6 +40,14 @@ class Wanted(NamedTuple):
         return self.identifiers | self.codes
 
 
+class Origin(NamedTuple):
+    """A file that was read, and how many rows it had before any were chosen."""
+
+    name: str
+    sha256: str
+    rows: int
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns with what is needed to talk about them.
@@ -54,6 +62,7 @@ class Table:
         either_mark: whether even 1.250 is ambiguous, as in a file with semicolons.
         declared: the `plain` names of the columns that were stored as categories.
         id_digits: how many digits of a whole number the format keeps.
+        titles: the file's own descriptions of its columns.
     """
 
     frame: pd.DataFrame
@@ -66,6 +75,8 @@ class Table:
     either_mark: bool = False
     declared: frozenset[str] = frozenset()
     id_digits: int | None = None
+    titles: dict[str, str] = field(default_factory=dict)
+    origin: Origin | None = None
 
     def _positions(self, name: Any) -> list[int]:
         names = list(self.frame.columns)

@@ -26,5 +26,5 @@ def cdf(study: Study, question: Question) -> Envelopes:
     interval = pairs_last(cdf_band.envelopes(fitted.curves, fitted.origin, width))
     frame = interval_frame({"arm": [0, 1], "threshold": study.thresholds}, query, interval)
     return Envelopes(
-        frame, *question.heading(study, f"Bounds on each arm's CDF of {study.labels.outcome}")
+        frame, *question.heading(study, f"Bounds on each arm's CDF of {study.labels.measure}")
     )

@@ -81,6 +81,7 @@ def frontier(study: Study, question: Question, conclusion: Conclusion) -> Fronti
     )
     taus = asked.query.taus if conclusion.kind == "quantile" else np.full(1, np.nan)
     steps: OfQuantiles | OfContrast
+    outcome = study.labels.outcome_title
     if conclusion.kind == "quantile":
         steps, effect, doubts = OfQuantiles(asked), "quantile effect", []
     elif conclusion.kind == "ate":
@@ -88,7 +89,7 @@ def frontier(study: Study, question: Question, conclusion: Conclusion) -> Fronti
         steps, doubts = OfContrast(asked, Contrast(what)), unseen_tails(what)
         effect = "mean effect" if study.horizon is None else "restricted mean effect"
     else:
-        contrast, _ = risk_contrast(study, asked.process, conclusion.at, conclusion.scale)
+        contrast, outcome = risk_contrast(study, asked.process, conclusion.at, conclusion.scale)
         steps, effect, doubts = OfContrast(asked, contrast), NAMES[conclusion.scale], []
 
     roots = steps.roots()
@@ -105,4 +106,4 @@ def frontier(study: Study, question: Question, conclusion: Conclusion) -> Fronti
     heading = replace(question, joint=False, gamma=FURTHEST).heading(
         study, subject, *notes, doubts=doubts, band=conclusion.kind == "quantile"
     )
-    return Frontier(frame, *heading, breakdown, curves, effect, conclusion.null)
+    return Frontier(frame, *heading, breakdown, curves, effect, outcome, conclusion.null)

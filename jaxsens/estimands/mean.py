@@ -21,7 +21,10 @@ def unseen_tails(what: Functional) -> list[str]:
 
 
 def restriction(study: Study) -> str:
-    return "" if study.horizon is None else f" up to {study.horizon:g}"
+    """The horizon, or else the units."""
+    if study.horizon is None:
+        return f" ({study.labels.units})" * bool(study.labels.units)
+    return f" up to {study.labels.amount(study.horizon)}"
 
 
 def ate(study: Study, question: Question) -> Effects:
@@ -33,12 +36,13 @@ def ate(study: Study, question: Question) -> Effects:
     kind = "mean" if study.horizon is None else "restricted mean"
     subject = (
         f"Bounds on the {kind} effect of {effect_of(study)} on "
-        f"{study.labels.outcome}{restriction(study)}"
+        f"{study.labels.outcome_title}{restriction(study)}"
     )
     return Effects(
         frame,
         *question.heading(study, subject, doubts=unseen_tails(what), band=False),
         f"{kind} effect",
+        study.labels.outcome_title + restriction(study),
     )
 
 
@@ -49,5 +53,5 @@ def means(study: Study, question: Question) -> Arms:
     frame = interval_frame(
         {"arm": [0, 1]}, query, contrasts.intervals(draws, process, arms, query, question.joint)
     )
-    subject = f"Bounds on each arm's mean of {study.labels.outcome}{restriction(study)}"
+    subject = f"Bounds on each arm's mean of {study.labels.outcome_title}{restriction(study)}"
     return Arms(frame, *question.heading(study, subject, doubts=unseen_tails(what), band=False))

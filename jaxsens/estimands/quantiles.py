@@ -34,10 +34,9 @@ def qte(study: Study, question: Question, taus: Any) -> Effects:
     interval, atom, *_ = quantile_effects(asked)
     frame = interval_frame({"tau": asked.query.taus}, asked.query, interval)
     doubts = near_atom(study, atom)
-    subject = f"Bounds on quantile effects of {effect_of(study)} on {study.labels.outcome}"
-    return Effects(
-        frame, *question.heading(study, subject, *unbounded(study, frame), doubts=doubts)
-    )
+    subject = f"Bounds on quantile effects of {effect_of(study)} on {study.labels.measure}"
+    heading = question.heading(study, subject, *unbounded(study, frame), doubts=doubts)
+    return Effects(frame, *heading, "quantile effect", study.labels.measure)
 
 
 def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
@@ -62,5 +61,5 @@ def quantiles(study: Study, question: Question, taus: Any) -> Quantiles:
         "lam": query.lams,
     }
     frame = tidy(axes, estimate=value, ci_lower=low, ci_upper=high)
-    subject = f"Bounds on each arm's quantiles of {study.labels.outcome}"
+    subject = f"Bounds on each arm's quantiles of {study.labels.measure}"
     return Quantiles(frame, *question.heading(study, subject, *unbounded(study, frame)))

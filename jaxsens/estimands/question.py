@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .. import errors
 from ..checks.reliability import not_sharp, verdict
+from ..data.labels import Labels
 from ..engine.options import USUAL_DRAWS, Asked, Options
 from ..engine.process.curves import Query
 from ..engine.study import Study
@@ -63,9 +64,9 @@ class Question(Options):
         wide = not_sharp(study) if self.gamma.max() * self.lam.max() > 1 else ()
         return Heading(
             title + f" ({', '.join(how)})" * bool(how),
-            study.labels.outcome,
+            study.labels,
             (*reasons, *wide, *notes),
-            not reasons,
+            tuple(reasons),
             not wide,
         )
 
@@ -74,9 +75,9 @@ class Heading(NamedTuple):
     """What every result has besides its frame."""
 
     title: str
-    outcome: str
+    labels: Labels
     warnings: tuple[str, ...]
-    reliable: bool
+    reasons: tuple[str, ...]
     sharp: bool
 
 
@@ -91,5 +92,6 @@ def among(study: Study) -> str:
 def effect_of(study: Study) -> str:
     """The treatment, with its two arms if it has more."""
     labels = study.labels
-    arms = f" ({labels.arms[1]} against {labels.arms[0]})" * study.sample.several_arms
-    return labels.treatment + arms
+    control, treated = (labels.title(labels.treatment, arm) for arm in labels.arms)
+    arms = f" ({treated} against {control})" * study.sample.several_arms
+    return labels.title(labels.treatment) + arms

@@ -12,6 +12,7 @@ from ..engine.process.rows import Process
 from ..engine.study import Study
 from ..errors import InputError, check_choice, check_number
 from ..results.tables import Effects
+from ..runtime.arrays import namespace
 from .frames import interval_frame
 from .question import Question, effect_of
 from .survival import check_times
@@ -34,13 +35,16 @@ def binary_values(sample: Sample, support: np.ndarray, name: Any) -> np.ndarray:
 def risk_contrast(study: Study, process: Process, at: Any, scale: str) -> tuple[Contrast, str]:
     """The contrast, and the event in words."""
     check_choice("scale", scale, SCALES)
-    name, at = study.labels.outcome, study.horizon if at is None else check_number("at", at)
+    labels, at = study.labels, study.horizon if at is None else check_number("at", at)
+    name = labels.outcome_title
     if at is not None:
         check_times(study.horizon, "at", at)
-        event = f"{name} ≤ {at:g}" if study.horizon is None else f"the event by {name} = {at:g}"
+        event = f"{name} ≤ {labels.amount(at)}"
+        if study.horizon is not None:
+            event = "the event by " + f"{name} = " * (not labels.units) + labels.amount(at)
         return Contrast(functionals.risk(process, at), scale), event
-    values = binary_values(study.sample, study.support, name)
-    event = name if study.labels.indicator else f"{name} = {values[1]:g}"
+    value = binary_values(study.sample, study.support, labels.outcome)[1]
+    event = name if labels.indicator else f"{name} = {labels.title(labels.outcome, f'{value:g}')}"
     return Contrast(functionals.risk(process), scale), event
 
 
@@ -57,4 +61,12 @@ def risk(study: Study, question: Question, at: Any, scale: str) -> Effects:
         and not np.isfinite(np.log(frame[["ci_lower", "ci_upper"]].to_numpy())).all()
     )
     heading = question.heading(study, subject, *notes * unbounded, band=False)
-    return Effects(frame, *heading._replace(outcome=event), NAMES[scale])
+    return Effects(frame, *heading, NAMES[scale], event)
+
+
+def e_value(ratio: Any) -> Any:
+    """VanderWeele and Ding's, for a risk ratio on either side of 1."""
+    xp = namespace(ratio)
+    with np.errstate(divide="ignore"):
+        ratio = xp.maximum(ratio, xp.divide(1, ratio))
+    return ratio + xp.sqrt(ratio * (ratio - 1))

@@ -152,7 +152,7 @@ def least_shift(study: Study, question: Question) -> Shift:
     draws, process, query, _ = question.start(study)
     comparison = _Comparison(study, process)
     rows = [(gamma, *_at_gamma(draws, comparison, gamma, query.alpha)) for gamma in query.gammas]
-    subject = f"Least Λ that agrees with the target's untreated outcomes of {study.labels.outcome}"
+    subject = f"Least Λ that agrees with the target's untreated {study.labels.outcome_title}"
     note = "Sampling error alone lifts the estimate above 1; only ci_lower above 1 shows a shift."
     frame = pd.DataFrame(rows, columns=["gamma", "estimate", "ci_lower"])
     return Shift(

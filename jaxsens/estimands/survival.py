@@ -46,5 +46,5 @@ def survival(study: Study, question: Question, times: Any) -> Survival:
     alive = pairs_last(cdf_band.survival(draws, process, query, times, question.joint))
     frame = interval_frame({"arm": [0, 1], "time": times}, query, alive)
     curve = "survival" if study.sample.competing is None else "share without the event"
-    heading = question.heading(study, f"Bounds on each arm's {curve} over {study.labels.outcome}")
+    heading = question.heading(study, f"Bounds on each arm's {curve} over {study.labels.measure}")
     return Survival(frame, *heading, _at_risk(study, times[-1]), study.sample.competing is not None)

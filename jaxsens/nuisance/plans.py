@@ -85,6 +85,17 @@ def describe(learner: Any) -> dict[str, Any]:
     return {"kind": kind, **asdict(learner)}
 
 
+def in_words(plan: Plan | None) -> str:
+    """The learner's name, or each nuisance's if they differ."""
+    if plan is None:
+        return "supplied predictions"
+    described = map(describe, plan.learners)
+    names = [str(found.get("name", found["kind"])) for found in described]
+    roles = ("cdf", "propensity", "density_ratio", "censoring")
+    each = ", ".join(f"{role}={name}" for role, name in zip(roles, names, strict=True))
+    return each if len(set(names)) > 1 else names[0]
+
+
 def restore(description: dict[str, Any]) -> Any:
     """The inverse of `describe`."""
     settings = dict(description)

@@ -1,1 +1,1 @@
-"""Plots, terminal tables and the HTML report."""
+"""A whole analysis, for the terminal, JSON and the report."""

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from ..api.fit import Fit
 from ..checks import differences
+from ..checks.reliability import verdict
 from ..engine.study import Study
 from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
@@ -21,7 +22,10 @@ from ..results.tables import (
     Shift,
     Survival,
 )
-from .reading import read
+from .content import participants
+from .content.effects import Overview
+from .content.reading import read
+from .content.record import Record
 
 # The results that are printed, in order; each is a field of `Findings`.
 PRINTED = (
@@ -73,12 +77,11 @@ class Findings:
     """The results of one run; those not asked for are None.
 
     Attributes:
-        settings: every option, of which the reading uses the names, `alpha` and `null`.
         curves: the whole survival curves at (1, 1), for the report.
         scope: whether the limits are joint, if other arms are compared too.
     """
 
-    settings: dict[str, Any]
+    record: Record
     study: Study
     qte: Effects
     diagnostics: Diagnostics | None = None
@@ -93,11 +96,15 @@ class Findings:
     shift: Shift | None = None
     calibration: Calibration | None = None
     subgroups: Subgroups | None = None
+    overview: Overview | None = None
     scope: str = ""
 
     @property
     def results(self) -> dict[str, Result]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Result)}
+
+    def printed(self) -> dict[str, Result]:
+        return {name: self.results[name] for name in PRINTED if name in self.results}
 
     @property
     def reliable(self) -> bool:
@@ -109,10 +116,26 @@ class Findings:
         return self.study.sample.propensity is not None
 
     @property
+    def reasons(self) -> list[str]:
+        """Why any result is not reliable."""
+        return list(dict.fromkeys(r for result in self.results.values() for r in result._reasons))
+
+    @property
     def warnings(self) -> list[str]:
-        results = self.diagnostics, *self.results.values(), self.subgroups
-        notes = (note for result in results if result is not None for note in result.warnings)
-        return list(dict.fromkeys([*Fit(self.study).warnings, *notes]))
+        """The reasons first; then notes on the results, on the fit, and on reading the data."""
+        results = [r for name, r in self.results.items() if name != "diagnostics"]
+        sources = *results, self.subgroups, self.diagnostics
+        notes = [note for source in sources if source is not None for note in source.warnings]
+        ranked = dict.fromkeys([*self.reasons, *notes, *verdict(self.study).notes])
+        last = dict.fromkeys(self.study.notes)
+        return [*(note for note in ranked if note not in last), *last]
+
+    @property
+    def leading(self) -> pd.Series:
+        """Which rows of the table of effects are the frontier's, or else the first effect's."""
+        assert self.overview is not None
+        frame = self.overview.frame
+        return frame.leads if frame.leads.any() else frame.effect == frame.effect.iloc[0]
 
     @property
     def central_tau(self) -> float:
@@ -126,7 +149,15 @@ class Findings:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every frame, by the name of its file."""
+        return self._tables
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {name: result.to_frame() for name, result in self.results.items()}
+        if self.overview is not None:
+            tables["effects"] = self.overview.frame.drop(columns="leads")
+        tables["arms"] = participants.arms(self.study, self.record.settings.get("risk_at"))
+        tables["rows"] = participants.rows(self.study)
         if self.frontier is not None:
             tables.update(
                 breakdown=self.frontier.breakdown(), frontier_curves=self.frontier.curves()
@@ -157,13 +188,12 @@ class Findings:
             "warnings": self.warnings,
             "differences": self.differences,
             "reading": self.reading(),
+            "run": self.record.json(self.study),
         }
 
     def reading(self) -> list[str]:
         """The finding, a sentence or two at a time."""
-        return read(self.study, self.settings, self.results, self.central_tau) + [
-            self.scope
-        ] * bool(self.scope)
+        return read(self) + [self.scope] * bool(self.scope)
 
 
 def contrasts_json(contrasts: list[Findings], joint: bool) -> dict[str, Any]:

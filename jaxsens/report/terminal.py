@@ -24,6 +24,7 @@ from ..runtime.progress import track, tracking
 if TYPE_CHECKING:
     import pandas as pd
 
+    from .content.exhibits import Exhibit
     from .findings import Findings
 
 
@@ -56,19 +57,33 @@ def show_table(title: str, frame: "pd.DataFrame", reliable: bool = True) -> None
     console().print(table)
 
 
+def show_exhibit(exhibit: "Exhibit") -> None:
+    table = Table(*exhibit.headings, box=box.SIMPLE_HEAD, pad_edge=False)
+    for column, right in zip(table.columns, exhibit.figures, strict=True):
+        column.justify, column.overflow = "right" if right else "left", "fold"
+    for row in exhibit.rows:
+        table.add_row(*row)
+    say(exhibit.title, "bold")
+    console().print(table)
+
+
 def show(findings: "Findings") -> None:
-    """How the columns were read, the warnings, the tables, then the reading."""
-    from .findings import PRINTED
+    """How the columns were read, who was studied, the warnings, the tables, then the reading."""
+    from .content import exhibits, participants
 
     if findings.diagnostics is not None:
         show_table("How the columns were read", findings.diagnostics.columns())
+    arms = findings.tables()["arms"].dropna(axis=1)
+    show_table(participants.question([findings.study]), arms.drop(columns="event"))
     for note in findings.warnings:
         say(f"Warning: {note}", "yellow")
     console().print()
-    for result in (findings.results[name] for name in PRINTED if name in findings.results):
+    for result in findings.printed().values():
         show_table(result._title, result._shown(), result.reliable)
     if findings.subgroups is not None:
         show_table(f"By subgroup: {findings.subgroups.whole._title}", findings.subgroups.to_frame())
+    if findings.overview is not None and findings.frontier is not None:
+        show_exhibit(exhibits.effects([findings]))
     for line in findings.reading():
         say(line)
 

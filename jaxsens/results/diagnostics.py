@@ -58,10 +58,14 @@ class Diagnostics(Result):
         from .plots import checks
 
         check_choice("kind", kind, ("overlap", "propensity", "balance", "cdf_calibration"))
-        if kind in ("balance", "cdf_calibration"):
-            return (checks.balance if kind == "balance" else checks.cdf_calibration)(
-                ax, self._tables[kind]
-            )
+        if kind == "balance":
+            return checks.balance(ax, self._titled_balance())
+        if kind == "cdf_calibration":
+            return checks.cdf_calibration(ax, self._tables[kind], self._labels.arm_titles)
         table = self._tables["overlap"]
         score = "propensity" if kind == "propensity" else table.score.iloc[-1]
-        return checks.overlap(ax, table[table.score == score])
+        return checks.overlap(ax, table[table.score == score], self._labels.arm_titles)
+
+    def _titled_balance(self) -> pd.DataFrame:
+        table, labels = self._tables["balance"], self._labels
+        return table.assign(column=[*map(labels.column_title, labels.columns[: len(table)])])

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import InputError
 from .tables import Result
+from .text import effect_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +28,7 @@ class Frontier(Result):
     _breakdown: pd.DataFrame
     _curves: pd.DataFrame
     _effect: str
+    _outcome: str
     _null: float
 
     def breakdown(self) -> pd.DataFrame:
@@ -67,6 +69,7 @@ class Frontier(Result):
             ]
             for p in parts
         )
-        marks = (None if result is None else result.to_frame() for result in (calibration, shift))
-        drawn = plane.Regions(frame, curves, breakdown, self._effect, self.reliable)
+        subject = effect_name(self._effect, self._outcome, breakdown.tau.iloc[0])
+        drawn = plane.Regions(frame, curves, breakdown, subject, self.reliable)
+        marks = calibration and calibration._titled(), shift and shift.to_frame()
         return self._marked(plane.frontier(ax, drawn, *marks))

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .text import UNRELIABLE, printable, table_text
+from ..data.labels import Labels
+from .text import UNRELIABLE, notebook_html, printable, table_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,16 +17,21 @@ class Result:
     """A table that cannot change, and prints with its title and warnings.
 
     Attributes:
-        reliable: whether the data support its limits; if not, `warnings` gives the reasons.
+        warnings: the most serious first.
         sharp: false if the fitted CDFs are clearly wrong, which leaves its bounds valid but wide.
     """
 
     _frame: pd.DataFrame
     _title: str
-    _outcome: str
+    _labels: Labels
     warnings: tuple[str, ...]
-    reliable: bool
+    _reasons: tuple[str, ...]
     sharp: bool
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the data support its limits; if not, `warnings` starts with the reasons."""
+        return not self._reasons
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, as a new tidy frame."""
@@ -44,12 +50,16 @@ class Result:
         head = [printable(self._title), *[UNRELIABLE] * (not self.reliable)]
         return "\n".join([*head, table_text(self._shown()), *notes])
 
+    def _repr_html_(self) -> str:
+        return notebook_html(self._title, self._shown(), self.reliable, self.warnings)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Result):
     """Bounds on quantile effects, the mean effect or a risk's, with confidence limits."""
 
-    _effect: str = "quantile effect"
+    _effect: str
+    _outcome: str
 
     @property
     def _no_effect(self) -> float:
@@ -72,7 +82,7 @@ class Arms(Result):
         """Draw each arm's bounds and limits against Γ, or Λ if it has more values."""
         from .plots import effects
 
-        return self._marked(effects.means(ax, self._frame, self._outcome))
+        return self._marked(effects.means(ax, self._frame, self._labels))
 
 
 class Quantiles(Result):
@@ -82,7 +92,7 @@ class Quantiles(Result):
         """Draw each arm's bounds and outer limits over τ."""
         from .plots import effects
 
-        return self._marked(effects.quantiles(ax, self._frame, self._outcome))
+        return self._marked(effects.quantiles(ax, self._frame, self._labels))
 
 
 class Envelopes(Result):
@@ -92,7 +102,7 @@ class Envelopes(Result):
         """Draw the envelopes and bands."""
         from .plots import effects
 
-        return self._marked(effects.envelopes(ax, self._frame, self._outcome))
+        return self._marked(effects.envelopes(ax, self._frame, self._labels))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +121,7 @@ class Survival(Result):
         from .plots import effects
 
         return self._marked(
-            effects.survival(ax, self._frame, self._outcome, self._at_risk, self._competing)
+            effects.survival(ax, self._frame, self._labels, self._at_risk, self._competing)
         )
 
 
@@ -122,7 +132,11 @@ class Calibration(Result):
         """Draw the benchmarks in the (Γ, Λ) plane; `Frontier.plot` can show them too."""
         from .plots import plane
 
-        return self._marked(plane.benchmarks(ax, self._frame))
+        return self._marked(plane.benchmarks(ax, self._titled()))
+
+    def _titled(self) -> pd.DataFrame:
+        names = [" + ".join(map(self._labels.title, n.split(" + "))) for n in self._frame.covariate]
+        return self._frame.assign(covariate=names)
 
 
 class Shift(Result):

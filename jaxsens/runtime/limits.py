@@ -2,6 +2,8 @@
 
 from ..errors import InputError
 
+MAX_PACKED_ROWS = 10**8  # of a compressed file
+MAX_PACKED_BYTES, MAX_PACKING = 8 << 30, 50  # It may pass one of these: bytes, or times its size.
 MAX_LEVELS = 500  # of one categorical covariate
 MAX_COLUMNS = 2_000  # after encoding
 MAX_CELLS = 5_000  # for the `cells` learner

@@ -29,4 +29,4 @@ def draw(plan: Plan, power: float, ax: Axes) -> None:
     ax.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
     ax.tick_params("x", labelrotation=45 * (len(sizes) > 6))
     title = "The chance that the limits exclude the null; points are simulated"
-    finish(ax, "Rows in the study", "Power", title, "beside")
+    finish(ax, "Rows in the study", "Power", title, beside=True)

@@ -8,6 +8,7 @@ from scipy.special import expit, ndtri
 
 import jaxsens
 from helpers import analyse, coin, covers, row, seeds, table, usual_fit, width
+from jaxsens.report.content.record import Record
 from jaxsens.report.findings import Findings
 
 
@@ -52,7 +53,7 @@ def test_an_unreliable_result_claims_nothing_anywhere():
     source, target = shifted(np.random.default_rng(0), 0.3)
     for fitted in (analyse(source, target), analyse(source, target, propensity=0.35)):
         results = {"qte": fitted.qte(), "ate": fitted.ate(), "frontier": fitted.frontier()}
-        findings = Findings({"alpha": 0.05, "null": 0}, fitted._study, **results)
+        findings = Findings(Record("", {"alpha": 0.05, "null": 0}), fitted._study, **results)
         ax = results["frontier"].plot(Figure().add_subplot())
         said = " ".join(
             [*findings.reading(), *(text.get_text() for text in ax.get_legend().get_texts())]

@@ -1,6 +1,8 @@
+import hashlib
 import inspect
 import json
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -13,7 +15,7 @@ import pytest
 import jaxsens
 from helpers import COUNT, PAIRS, command, tables, usual_fit
 from jaxsens.cli import app as cli
-from jaxsens.report.folder import _OURS, check_folder, publish
+from jaxsens.report.output.folder import _OURS, check_folder
 
 OUTCOME, FORMULA = "<script>[red]$\\y$\x1b[2J", "=1+1"
 
@@ -76,9 +78,14 @@ def test_out_writes_a_report_in_which_users_text_stays_text(arguments, tmp_path)
     assert "<script>[red]$\\y$\\x1b[2J" in done.stdout and "\x1b" not in done.stdout
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert re.findall("<h2>(.*?)</h2>", page)[:2] == ["Warnings", "Finding"] and page.rfind(
-        "<h2>"
-    ) == page.find("<h2>Settings")
+    assert page.index("<table") < page.index("<img") < page.index("<h2>Warnings")
+    run = json.loads((tmp_path / "run.json").read_text(encoding="utf-8"))
+    assert [part["sha256"] for part in run["inputs"]] == [
+        hashlib.sha256(path.read_bytes()).hexdigest() for path in arguments[1:4:2]
+    ]
+    words = shlex.split(run["command"])
+    assert words[:3] == ["jaxsens", "analyze", "s.csv"] and {OUTCOME, "--max-ratio"} < set(words)
+    assert str(tmp_path) not in page and str(arguments[1].parent) not in page
     assert set(re.findall('(?:src|href)="(.{5})', page)) == {"data:"}
     assert "\n'=1+1," in (tmp_path / "balance.csv").read_text(encoding="utf-8")
     saved = jaxsens.load(tmp_path / "fit.npz").qte(**PAIRS).to_frame()
@@ -87,21 +94,6 @@ def test_out_writes_a_report_in_which_users_text_stays_text(arguments, tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert command(*arguments, "--out", tmp_path, "--calibrate", "absent").returncode == 2
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-
-
-def test_publishing_is_all_or_nothing(tmp_path):
-    (tmp_path / "mine.txt").write_text("kept")
-    publish(tmp_path, {"a.csv": b"1", "stale.csv": b"1"})
-    (tmp_path / "blocked.csv").mkdir()
-    with pytest.raises(jaxsens.InputError, match="unchanged"):
-        publish(tmp_path, {"a.csv": b"2", "blocked.csv": b"2"})
-    assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "stale.csv").read_bytes() == b"1"
-    publish(tmp_path, {"a.csv": b"3"})
-    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
-        "a.csv",
-        "blocked.csv",
-        "mine.txt",
-    ]
 
 
 @pytest.mark.parametrize(
@@ -114,6 +106,7 @@ def test_publishing_is_all_or_nothing(tmp_path):
         (["--frontier-gamma", "1:4:1000", "--frontier-lambda", "1:3:1000"], "past the limit"),
         (["--subgroup", "x>=1"], "--subgroup takes"),
         (["--risk", "ratio"], "needs at="),
+        (["--label", "weight=Weight"], "not a column of this analysis"),
     ],
 )
 def test_bad_input_exits_2_without_a_traceback(arguments, extra, message):
@@ -136,6 +129,7 @@ def test_every_analysis_option_has_a_flag():
         "lam",
         "as_json",
         "context",
+        "labels",
     }:
         assert "--" + name.replace("_", "-") in page
 
@@ -152,17 +146,6 @@ def test_help_does_not_import_jax():
 def test_audit_passes():
     done = command("audit", "--programs", 200, "--cases", 5000, "--paths", 500)
     assert done.returncode == 0 and "0.286667" in done.stdout and "False" not in done.stdout
-
-
-def test_files_that_jaxsens_did_not_write_are_never_replaced(tmp_path):
-    publish(tmp_path, {"ate.csv": b"1", "qte.csv": b"1"})
-    for name in ("qte.csv", "report.html"):
-        (tmp_path / name).write_text("my own work")
-        with pytest.raises(jaxsens.InputError, match=f"{name}, which jaxsens did not write"):
-            check_folder(tmp_path)
-        with pytest.raises(jaxsens.InputError, match=name):
-            publish(tmp_path, {name: b"2"})
-    assert (tmp_path / "qte.csv").read_text() == "my own work" and (tmp_path / "ate.csv").exists()
 
 
 def test_ctrl_c_while_jax_loads_exits_cleanly(tmp_path):
@@ -234,23 +217,38 @@ def test_a_censored_report_has_every_part(trial, tmp_path):
     assert answer["subgroups"][2]["lower"] == pytest.approx(
         saved.subgroup({"u": 1}).risk(scale="ratio").to_frame().lower[0]
     )
-    assert {"Survival", "Risk", "Subgroups", "How the columns were read"} <= set(
-        re.findall("<h2>(.*?)</h2>", page)
-    )
+    assert {"Survival", "Risk", "Subgroups", "Methods"} <= set(re.findall("<h2>(.*?)</h2>", page))
     assert (tmp_path / "forest.png").exists() and "low is compared with usual" in page
     check_folder(tmp_path), (tmp_path / ".jaxsens-files.json").unlink()
     assert all(_OURS.fullmatch(path.name) for path in tmp_path.iterdir() if path.name != "fit")
 
 
-def test_a_control_alone_compares_every_other_arm(trial):
+def test_a_control_alone_compares_every_other_arm(trial, tmp_path):
     folder, arguments = trial
     more = "--target-summary", folder / "means.csv", "--subgroup", "x=-1:", "--no-frontier"
+    out = "--out", tmp_path, "--calibrate", "none", "--label", "a:low=Low dose"
     alone, joint = (
-        json.loads(command(*arguments, *more, "--json", *flag).stdout) for flag in ([], ["--joint"])
+        json.loads(command(*arguments, *more, "--json", *flag).stdout)
+        for flag in (out, ["--joint"])
     )
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<h2>high against usual" in page and "<h2>Low dose against usual" in page
+    assert (tmp_path / "forest.png").exists() and (tmp_path / "arm2-low" / "qte.csv").exists()
+    study = pd.read_csv(folder / "s.csv").query("x >= -1")
+    people = pd.read_csv(tmp_path / "arms.csv").people
+    assert people.tolist() == study.a.value_counts()[["usual", "high", "low"]].tolist()
     assert [c["treated"] for c in alone["contrasts"]] == ["high", "low"] and (
         alone["joint"],
         joint["joint"],
     ) == (False, True)
     assert "not joint" in alone["contrasts"][0]["reading"][-1]
     assert joint["contrasts"][1]["ate"][0]["ci_lower"] < alone["contrasts"][1]["ate"][0]["ci_lower"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_gives_a_message():
+    with open("/dev/full", "w") as full:
+        line = [sys.executable, "-m", "jaxsens", "--version"]
+        done = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 1 and done.stderr.startswith("Error: Cannot use the output")
+    assert done.stderr.count("\n") == 1

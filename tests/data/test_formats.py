@@ -16,6 +16,7 @@ from jaxsens import File, InputError
 from jaxsens.data.formats import delimited
 from jaxsens.data.prepare import prepare
 from jaxsens.data.roles import Roles
+from jaxsens.runtime import limits
 
 ROLES = {"outcome": "y", "treatment": "a", "covariates": ("age", "city")}
 
@@ -240,3 +241,25 @@ def test_a_missing_library_names_its_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match="pip install pyreadstat"):
         read(tmp_path / "s.sas7bdat")
+
+
+@pytest.mark.parametrize("name", ["s.csv.gz", "s.csv.xz", "s.zip", "s.rds"])
+def test_a_file_that_unpacks_past_the_limit_is_refused(name, tmp_path, monkeypatch):
+    data = random_table(0).iloc[[0, 1] * 500]
+    if name == "s.rds":
+        rdata.write_rds(tmp_path / name, for_r(data.reset_index(drop=True)))
+    else:
+        data.to_csv(tmp_path / name, index=False)
+    monkeypatch.setattr(limits, "MAX_PACKED_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_PACKING", 2)
+    with pytest.raises(InputError, match="unpacks to more than"):
+        read(tmp_path / name)
+
+
+def test_a_files_own_labels_name_the_results(tmp_path):
+    data = pd.DataFrame({"y": np.arange(40.0), "a": [1, 2] * 20})
+    words = {"variable_labels": {"y": "Income"}, "value_labels": {"a": {1: "usual", 2: "new"}}}
+    data.to_stata(tmp_path / "s.dta", write_index=False, **words)
+    roles = Roles(outcome="y", treatment="a", covariates=[], treated="new", units="€")
+    labels = prepare(tmp_path / "s.dta", None, roles, False).labels
+    assert (labels.measure, labels.arm_titles) == ("Income (€)", ("usual", "new"))

@@ -5,17 +5,19 @@ import sys
 import pytest
 
 from helpers import fit, tables
-from jaxsens.report.painter import paint
+from jaxsens.report.output.painter import paint
 
 # A process that has loaded matplotlib draws for itself, so this runs in a new one.
 CODE = """
-import os, pickle, sys
-from jaxsens.report.painter import painting
+import os, pickle, sys, time
+from jaxsens.report.output.painter import painting
 
 os.cpu_count = lambda: 2
 sys.executable = sys.argv[1]
 with painting() as start:
-    picture = start(pickle.load(sys.stdin.buffer))()
+    pending = start(pickle.load(sys.stdin.buffer), ["svg"])
+    time.sleep(0.2)  # A figure that has not begun is drawn here.
+    picture = pending()
 pickle.dump((picture, "matplotlib" in sys.modules), sys.stdout.buffer)
 """
 
@@ -33,5 +35,5 @@ def test_a_figure_and_its_warnings_are_the_same_wherever_it_is_drawn(second, tmp
         timeout=120,
     )
     picture, drawn_in_the_first = pickle.loads(done.stdout)
-    assert picture == paint(draw) and "No font" in picture.warnings[0]
+    assert picture == paint(draw, ["svg"]) and "No font" in picture.warnings[0]
     assert drawn_in_the_first == (second != "works")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ..table import Table, Wanted, plain
+from .archives import check_rows, check_zip
 from .rows import HEADER_SEARCH, collect, find_header
 
 ValueLabels = dict[Any, dict[Any, str]]
@@ -54,10 +55,15 @@ def chosen(names: Any, wanted: Wanted) -> list[Any]:
 
 
 def numbered(
-    frame: pd.DataFrame, name: str, header: Any, labels: ValueLabels | None = None
+    frame: pd.DataFrame,
+    name: str,
+    header: Any,
+    labels: ValueLabels | None = None,
+    titles: dict[str, Any] | None = None,
 ) -> Table:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    return Table(frame, name, header=tuple(map(str, header)), labels=labels or {})
+    said = {str(k): str(v).strip() for k, v in (titles or {}).items() if v and str(v).strip()}
+    return Table(frame, name, header=tuple(map(str, header)), labels=labels or {}, titles=said)
 
 
 def best_part(tables: dict[str, int], asked: str | None, kind: str, name: str) -> str:
@@ -95,6 +101,8 @@ def arrow(kind: str, path: Path, name: str, wanted: Wanted, _: Choices) -> Table
     pyarrow = need("pyarrow", "files", name)
     with _damage(pyarrow.ArrowInvalid, "magic bytes", "Not an Arrow", "too small", "Expected to"):
         data = _arrow_data(kind, path, name, wanted)
+        if kind == "parquet":
+            check_rows(name, data.count_rows())
         found = data.to_table(columns=chosen(data.schema.names, wanted))
     # A whole number with gaps would become a float, which rounds long identifiers.
     exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
@@ -106,14 +114,15 @@ def arrow(kind: str, path: Path, name: str, wanted: Wanted, _: Choices) -> Table
 def stata(path: Path, name: str, wanted: Wanted, _: Choices) -> Table:
     damage = _damage(ValueError, "not a valid Stata", "Stata file is 0", "buffer", "unpack")
     with damage, pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
-        names = list(reader.variable_labels())
+        names = list(titles := reader.variable_labels())
         # pandas has no public record of which set of labels a column uses.
         used = dict(zip(names, getattr(reader, "_lbllist", names), strict=True))
         frame, sets = (
             reader.read(columns=chosen(names, wanted) or names[:1]),
             reader.value_labels(),
         )
-    return numbered(frame, name, names, {c: sets[used[c]] for c in frame if used[c] in sets})
+    labels = {c: sets[used[c]] for c in frame if used[c] in sets}
+    return numbered(frame, name, names, labels, titles)
 
 
 def readstat(function: str, path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
@@ -124,9 +133,12 @@ def readstat(function: str, path: Path, name: str, wanted: Wanted, choices: Choi
         options = {} if encoding is None or function == "read_por" else {"encoding": encoding}
         run = partial(getattr(module, function), str(path), **options)
         with _damage(module.ReadstatError, "Invalid file", "Unable to read", "expected number"):
-            names = run(metadataonly=True)[1].column_names
+            about = run(metadataonly=True)[1]
+            names = about.column_names
+            check_rows(name, about.number_rows or 0)
             frame, about = run(usecols=chosen(names, wanted) or names[:1])
-        return numbered(frame, name, names, about.variable_value_labels)
+        labels = about.variable_value_labels, about.column_names_to_labels
+        return numbered(frame, name, names, *labels)
 
     try:
         return read(choices.encoding)
@@ -148,6 +160,7 @@ def readstat(function: str, path: Path, name: str, wanted: Wanted, choices: Choi
 
 def excel(engine: str, path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
     need(engine, "files", name)
+    check_zip(path)
     with pd.ExcelFile(path, engine=engine) as book:
 
         def rows(title: str, count: int | None = None) -> list[tuple[int, list[Any]]]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ..table import Table, Wanted, plain
+from .archives import check_packed_within
 from .packages import Choices, ValueLabels, best_part, need, numbered
 
 _NA_INTEGER64 = np.iinfo(np.int64).min
@@ -97,6 +98,7 @@ class _Reader:
 
 
 def read(path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
+    check_packed_within(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of endings and encodings that it works out anyway.
         reader = _Reader(path, name, choices.encoding)
@@ -107,14 +109,16 @@ def read(path: Path, name: str, wanted: Wanted, choices: Choices) -> Table:
         ]
         found: list[pd.Series] = []
         labels: ValueLabels = {}
+        titles = {}
         for own, node, part in (column for column in columns if plain(column[0]) in wanted.read):
             if node.info.type.name in ("LGL", "INT", "REAL", "STR"):
                 values, labels[own] = reader.values(node, part)
                 found.append(values.rename(own))
+                titles[own] = " ".join(map(str, reader.attribute(node, "label")))
             elif plain(own) in wanted.names:
                 raise InputError(
                     f"Column {own!r} of {name} is a list, or no plain vector. Give it one number "
                     "or word for each row, as unlist() does."
                 )
     frame = pd.concat(found, axis=1) if found else pd.DataFrame()
-    return numbered(frame, name, [column[0] for column in columns], labels)
+    return numbered(frame, name, [column[0] for column in columns], labels, titles)

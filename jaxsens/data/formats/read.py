@@ -1,7 +1,7 @@
 """One entry for frames and for files of every format."""
 
-import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import os
@@ -10,6 +10,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -21,8 +22,8 @@ import pandas as pd
 from ...errors import InputError, check_choice
 from ..columns.cells import interpret
 from ..columns.where import choose_rows
-from ..table import Table, Wanted, plain
-from . import delimited, packages, r_files
+from ..table import Origin, Table, Wanted, plain
+from . import archives, delimited, packages, r_files
 
 # Whatever has another ending is read as delimited text.
 READERS: dict[str, Callable[..., Table]] = {
@@ -64,39 +65,47 @@ class File:
     where: Mapping[str, Any] | None = field(default=None, hash=False)
 
 
-def _unpacked(path: Path) -> tuple[delimited.Opener | None, str]:
-    """For a compressed file, a way to open what it holds; and that thing's ending."""
-    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
-    if suffix == ".zip":
-        with zipfile.ZipFile(path) as archive:
-            # Archives made on a Mac also hold hidden files.
-            names = [
-                n for n in archive.namelist() if not n.endswith("/") and Path(n).name[0] != "."
-            ]
-        if len(names) != 1:
-            raise InputError(
-                f"{path.name} holds {len(names)} files. Unzip it and give the one to read."
-            )
-        return lambda: zipfile.ZipFile(path).open(names[0]), Path(names[0]).suffix.lower()
-    if suffix == ".zst":
-        pyarrow = packages.need("pyarrow", "files", path.name)
-        return lambda: io.BufferedReader(pyarrow.input_stream(path, "zstd")), inner
-    openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-    return (partial(openers[suffix], path), inner) if suffix in openers else (None, suffix)
+def _sha256(path: Path) -> str:
+    """Of a file, or of a folder's files one after another."""
+    digest = hashlib.sha256()
+    for part in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if part.is_file():
+            with open(part, "rb") as file:
+                while chunk := file.read(1 << 22):
+                    digest.update(chunk)
+    return digest.hexdigest()
 
 
 def _read_file(file: File, wanted: Wanted) -> Table:
     path = Path(file.path).expanduser()
+    path.stat()
+    # A pipe can be read only once.
+    piped = None if path.is_file() or path.is_dir() else path.read_bytes()
+    with ThreadPoolExecutor(1) as pool:
+        hashing = pool.submit(_sha256, path)
+        table = _parse(file, path, piped, wanted)
+    digest = hashing.result() if piped is None else hashlib.sha256(piped).hexdigest()
+    return replace(table, origin=Origin(table.name, digest, len(table.frame)))
+
+
+def _parse(file: File, path: Path, piped: bytes | None, wanted: Wanted) -> Table:
     name, choices = path.name or str(path), packages.Choices(file.sheet, file.encoding)
     if path.is_dir():
         return READERS[".parquet"](path, name, wanted, choices)
-    path.stat()
-    opener, suffix = _unpacked(path)
+    if piped is not None and path.suffix.lower() in (
+        *READERS,
+        ".gz",
+        ".bz2",
+        ".xz",
+        ".zip",
+        ".zst",
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, name).write_bytes(piped)
+            return _parse(file, Path(folder, name), None, wanted)
+    opener, suffix = archives.unpacked(path, READERS, packages.need)
     if suffix not in READERS:
-        # A pipe can be read only once.
-        stored: Any = (
-            partial(open, path, "rb") if path.is_file() else partial(io.BytesIO, path.read_bytes())
-        )
+        stored: Any = partial(open, path, "rb") if piped is None else partial(io.BytesIO, piped)
         return delimited.read(opener or stored, name, wanted, file.encoding, file.decimal)
     if opener is None:
         return READERS[suffix](path, name, wanted, choices)

@@ -10,8 +10,9 @@ from matplotlib.textpath import TextPath
 
 from .style import AXIS_NAMES, COLOURS, axes, finish, literal
 
-_MOST_NAMED = 8
-_BADGE = np.array([0.055, 0.062])  # The room that a number needs, as shares of the axes.
+_MOST_NAMED = 6
+_STRETCH = 2  # How many times a frontier's own range the axes may grow to hold a mark.
+_BADGE = np.array([0.062, 0.082])  # The room that a number needs, as shares of the axes.
 
 
 class Regions(NamedTuple):
@@ -43,12 +44,26 @@ def _digit(number: int) -> Path:
     return Path(path.vertices - (path.vertices.min(0) + path.vertices.max(0)) / 2, path.codes)
 
 
+def _corner(ax: Axes) -> tuple[float, float]:
+    return ax.get_xlim()[1], ax.get_ylim()[1]
+
+
+def _dots(ax: Axes, values: np.ndarray, **style: Any) -> np.ndarray:
+    """Mark points, and give their places. One beyond the axes is an arrow at their edge."""
+    shown, style = np.minimum(values, _corner(ax)), style | {"clip_on": False, "zorder": 6}
+    right, above = (shown != values).T
+    for rows, marker in ((~right & ~above, style["marker"]), (right, ">"), (above & ~right, "^")):
+        style.update(marker=marker, linestyle="")
+        ax.plot(*shown[rows].T, **style)
+    return np.asarray(shown)
+
+
 def _mark(ax: Axes, table: pd.DataFrame) -> None:
     """Benchmarks as dots, the strongest with numbers beside them. The axes' limits are final."""
     ranked = table.loc[(table.gamma * table.lam).sort_values(ascending=False).index]
-    ax.plot(ranked.gamma, ranked.lam, "k.", clip_on=False, zorder=6)
-    points = ranked[["gamma", "lam"]].to_numpy()[:_MOST_NAMED]
-    span = np.array([ax.get_xlim()[1], ax.get_ylim()[1]]) - 1
+    values, span = ranked[["gamma", "lam"]].to_numpy(), np.subtract(_corner(ax), 1)
+    shown = _dots(ax, values, color="k", marker=".")
+    points, off = shown[:_MOST_NAMED], (shown != values).any(1)
     places = 1 + span * badge_places((points - 1) / span)
     leaders = np.stack([points, places, np.full_like(points, np.nan)], 1).reshape(-1, 2)
     ax.plot(*leaders.T, linewidth=0.5, color="0.3", clip_on=False, zorder=5)
@@ -58,6 +73,7 @@ def _mark(ax: Axes, table: pd.DataFrame) -> None:
             x, y, str(number), ha="center", va="center", fontsize="x-small", bbox=circle,
             zorder=7, in_layout=False,
         )  # fmt: skip
+        where = "Γ = {:.3g}, Λ = {:.3g}".format(*values[number - 1])
         ax.plot(
             [],
             [],
@@ -65,21 +81,27 @@ def _mark(ax: Axes, table: pd.DataFrame) -> None:
             marker=_digit(number),
             color="k",
             markeredgewidth=0.2,
-            label=f"without {literal(name)}",
+            label=literal(
+                f"without {name}" + f" (off the plot: {where})" * bool(off[number - 1]), 50
+            ),
         )
 
 
 def _mark_shift(ax: Axes, table: pd.DataFrame) -> None:
     table = table.sort_values("gamma")
-    style: dict[str, Any] = {"color": COLOURS[3], "marker": "^", "clip_on": False, "zorder": 6}
-    ax.plot(table.gamma, table.estimate, label="least Λ in the target", **style)
-    ax.plot(
-        table.gamma, table.ci_lower, "--", markerfacecolor="white", label="its lower limit", **style
-    )
+    for column, name, line, face in (
+        ("estimate", "least Λ in the target", "-", COLOURS[2]),
+        ("ci_lower", "its lower limit", "--", "white"),
+    ):
+        style: dict[str, Any] = {"color": COLOURS[2], "marker": "s", "markerfacecolor": face}
+        values = table[["gamma", column]].dropna().to_numpy()
+        off = (_dots(ax, values, **style) != values).any()
+        label = name + f" (up to {table[column].max():.3g})" * bool(off)
+        ax.plot(*values.T, line, label=label, zorder=6, **style)
 
 
 def _finish(ax: Axes, title: str) -> Axes:
-    return finish(ax, AXIS_NAMES["gamma"], AXIS_NAMES["lam"], title, "beside")
+    return finish(ax, AXIS_NAMES["gamma"], AXIS_NAMES["lam"], literal(title, 50))
 
 
 def _room_for(values: Any) -> float:
@@ -95,10 +117,10 @@ def benchmarks(ax: Axes | None, table: pd.DataFrame) -> Axes:
 
 def shift(ax: Axes | None, table: pd.DataFrame) -> Axes:
     ax = axes(ax)
-    _mark_shift(ax, table)
     ax.set(
         xlim=(1, max(_room_for(table.gamma), 1.1)), ylim=(1, max(_room_for(table.estimate), 1.1))
     )
+    _mark_shift(ax, table)
     return _finish(ax, "Least Λ that agrees with the target's untreated outcomes")
 
 
@@ -116,20 +138,22 @@ def frontier(
     if len(edges["inner"]) > 1 and (edges["inner"].min(0) == 1).all():
         # Beyond the inner set's edge, all is one colour.
         wall, ceiling = np.minimum([right, top], 1.5 * edges["inner"].max(0) - 0.5)
-    if table is not None:
-        wall, ceiling = max(wall, _room_for(table.gamma)), max(ceiling, _room_for(table.lam))
-    if least is not None:
-        wall, ceiling = max(wall, _room_for(least.gamma)), max(ceiling, _room_for(least.estimate))
+    marks = [np.empty((0, 2))]
+    marks += [] if table is None else [table[["gamma", "lam"]].to_numpy()]
+    marks += [] if least is None else [least[["gamma", "estimate"]].to_numpy()]
+    # Nothing is known beyond the grid, and a far mark would leave the regions too small to read.
+    furthest = np.minimum([right, top], 1 + _STRETCH * (np.array([wall, ceiling]) - 1))
+    wanted = 1 + 1.1 * (np.concatenate(marks) - 1)
+    wall, ceiling = np.r_[[[wall, ceiling]], np.where(wanted <= furthest, wanted, 1)].max(0)
 
     style: dict[str, Any] = {"edgecolor": "0.55", "linewidth": 0.6}
-    holds = ("#CFE6F5", "conclusion holds") if reliable else ("#E6E6E6", "outside the outer set")
+    holds = ("#A9D0EA", "conclusion holds") if reliable else ("#CCCCCC", "outside the outer set")
     ax.fill([1, right, right, 1], [1, 1, top, top], facecolor=holds[0], label=holds[1], **style)
     breaks = "conclusion breaks" if reliable else "inner set"
-    for name, colour, label in (("outer", "#F7F0D8", "undecided"), ("inner", "#EDB48F", breaks)):
+    for name, colour, label in (("outer", "#FDFAF0", "undecided"), ("inner", "#D67B42", breaks)):
         edge, corners = edges[name], np.empty((0, 2))
         if len(edge):
-            x, y = max(wall, right), max(ceiling, top)
-            corners = np.r_[[[edge[0, 0], y]], edge, [[x, edge[-1, 1]], [x, y]]]
+            corners = np.r_[[[edge[0, 0], top]], edge, [[right, edge[-1, 1]], [right, top]]]
         ax.fill(*corners.T, facecolor=colour, label=label, **style)
     ax.plot(*edges["estimate"].T, color="k", linewidth=1.8, label="estimated frontier")
     ax.set(xlim=(1, wall), ylim=(1, ceiling))
@@ -144,8 +168,4 @@ def frontier(
         _mark_shift(ax, least)
     if table is not None:
         _mark(ax, table)
-    return _finish(
-        ax,
-        "Breakdown frontier of the "
-        f"{effect if np.isnan(tip.tau) else f'effect at τ = {tip.tau:g}'}",
-    )
+    return _finish(ax, f"Breakdown frontier of the {effect}")

@@ -1,9 +1,7 @@
 """What all plots share. No global matplotlib setting is changed."""
 
-import io
+import textwrap
 import warnings
-import zlib
-from collections.abc import Callable
 from functools import cache
 from itertools import cycle
 from typing import Any
@@ -11,18 +9,16 @@ from typing import Any
 import matplotlib
 from matplotlib import font_manager
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.text import Text
+from matplotlib.transforms import ScaledTranslation
 
 from ...errors import AnalysisWarning
 from ..text import printable
 
-# Okabe and Ito's palette, which readers with colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_SIZE = (7, 4.5)
-ARMS = ("control", "treated")
+# After Okabe and Ito, for colour blindness. Neighbours differ in lightness too, for grey print.
+COLOURS = ("#00508A", "#E08A00", "#00805E", "#CC79A7", "#A33A00", "#56B4E9", "#000000")
+MARKERS = "osDPXp*"  # Triangles mean "unbounded".
+SIZE = (7, 4.5)
 AXIS_NAMES = {"tau": "Quantile level τ", "gamma": "Confounding Γ", "lam": "Outcome shift Λ"}
 SYMBOLS = {"tau": "τ", "gamma": "Γ", "lam": "Λ"}
 
@@ -37,22 +33,34 @@ def axes(ax: Axes | None) -> Axes:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=_SIZE, layout="constrained")[1]
+    return plt.subplots(figsize=SIZE, layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
-    return printable(text).replace("$", r"\$")
+def literal(text: Any, width: int = 0, lines: int = 3) -> str:
+    """A user's text, which matplotlib must not read as mathematics; wrapped to any `width`."""
+    text = printable(text)
+    if width:
+        parts = textwrap.wrap(text.replace(" = ", "\0=\0"), width, break_on_hyphens=False)
+        text = "\n".join(parts[:lines]).replace("\0", " ") + "…" * (len(parts) > lines)
+    return text.replace("$", r"\$")
 
 
-def finish(ax: Axes, x: str, y: str, title: str, legend: Any = "best", columns: int = 1) -> Axes:
+def finish(ax: Axes, x: str, y: str, title: str, beside: bool = False, below: int = 0) -> Axes:
+    """The legend goes where it hides nothing: `beside`, or under so many more lines of text."""
     ax.set(xlabel=x, ylabel=y)
     ax.set_title(title, loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
-        beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
-        place: dict[str, Any] = beside if legend == "beside" else {"loc": legend}
-        ax.legend(fontsize="small", framealpha=0.9, ncols=columns, **place)
+    handles, names = ax.get_legend_handles_labels()
+    if handles:
+        lines = 3.6 + 1.2 * (below + x.count("\n"))
+        drop = -lines * ax.xaxis.label.get_size() / 72  # type: ignore[attr-defined]
+        under = ax.transAxes + ScaledTranslation(0, drop, ax.figure.dpi_scale_trans)
+        widths = sorted(max(map(len, name.splitlines())) for name in names)
+        place: dict[str, Any] = {"bbox_to_anchor": (1.01, 1)}
+        if not beside:
+            place = {"bbox_to_anchor": (0, 0), "bbox_transform": under, "columnspacing": 1}
+            place["ncols"] = 1 + (sum(widths[-2:]) <= 48)
+        ax.legend(fontsize="small", frameon=False, loc="upper left", borderaxespad=0, **place)
     for text in ax.findobj(Text):
         _find_font(text)
     return ax
@@ -63,7 +71,7 @@ def mark_unreliable(ax: Axes) -> Axes:
         f"NOT RELIABLE: see the warnings\n{ax.get_title('left')}",
         loc="left",
         fontsize="medium",
-        color=COLOURS[1],
+        color=COLOURS[4],
     )
     return ax
 
@@ -100,15 +108,3 @@ def _find_font(text: Text) -> None:
             AnalysisWarning,
             stacklevel=2,
         )
-
-
-def png(draw: Callable[..., Any]) -> bytes:
-    """What `draw(ax)` draws, with no window and no pyplot state."""
-    # For one axes this layout does as well as the constrained one, in one pass rather than two.
-    figure, data = Figure(figsize=_SIZE, dpi=150, layout=TightLayoutEngine(pad=0.5)), io.BytesIO()
-    draw(figure.add_subplot())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        # `savefig` would draw it twice. Flat colours pack as well by runs, and faster.
-        FigureCanvasAgg(figure).print_png(data, pil_kwargs={"compress_type": zlib.Z_RLE})
-    return data.getvalue()

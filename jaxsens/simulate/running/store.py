@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...runtime.files import replacing
+from ...runtime.files import clear_parts, replacing
 from ..grid import Point
 
 FORMAT, VERSION = "jaxsens-sweep", 3
@@ -118,6 +118,8 @@ def claim(folder: Path, settings: dict[str, Any], probes: dict[str, list[float]]
             f"{folder} holds a sweep with other settings ({', '.join(differing)}). Use those "
             "settings to resume it, give a changed method a new name, or choose another folder."
         )
+    for place in (folder, folder / "blocks"):
+        clear_parts(place)
     before, grown = old["settings"], dict(settings)
     for name in _GROWING[:-1]:
         grown[name] = settings[name] + [item for item in before[name] if item not in settings[name]]

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ...results.plots.style import COLOURS, finish, literal, png
+from ...results.plots.files import png
+from ...results.plots.style import COLOURS, finish, literal
 from ...results.text import csv_text
 from ...runtime.files import replacing
 from .summary import Blocks, by_cell, summarise
@@ -67,7 +68,7 @@ def _draw(summary: pd.DataFrame, settings: dict[str, Any], score: str, ax: Axes)
         ax.set_xticks(summary[x].unique())
     title = f"{literal(settings['design'])}: means with 95% Monte Carlo intervals"
     title += f"\n(the first {_MOST_LINES} of {len(lines)} lines)" * (len(lines) > _MOST_LINES)
-    finish(ax, "Source rows" if x == "n_source" else literal(x), _SCORES[score], title, "beside")
+    finish(ax, "Source rows" if x == "n_source" else literal(x), _SCORES[score], title, beside=True)
 
 
 @np.errstate(all="ignore")

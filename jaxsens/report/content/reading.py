@@ -1,34 +1,40 @@
 """What the results say, in plain words. An unreliable one is never said to show anything."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..engine.frontiers.breakdown import FURTHEST
-from ..engine.study import Study
-from ..estimands.question import among, effect_of
-from ..results.text import number
+from ...engine.frontiers.breakdown import FURTHEST
+from ...estimands.question import among, effect_of
+from ...results.text import effect_name, number, quantile_name
+from .effects import extreme_pairs
+
+if TYPE_CHECKING:
+    from ..findings import Findings
 
 
-def _quantile(tau: float) -> str:
-    return "median" if tau == 0.5 else f"{tau:g} quantile"
+def span(low: float, high: float) -> str:
+    if math.isinf(low) != math.isinf(high):
+        return f"{number(low)} or more" if math.isinf(high) else f"{number(high)} or less"
+    if math.isinf(low):
+        return "unbounded"
+    return number(low) if low == high else f"{number(low)} to {number(high)}"
 
 
-def _span(low: float, high: float) -> str:
-    if math.isinf(low) == math.isinf(high):
-        return "unbounded" if math.isinf(low) else f"{number(low)} to {number(high)}"
-    return f"{number(low)} or more" if math.isinf(high) else f"{number(high)} or less"
+def lower_limit(value: float) -> str:
+    """Rounding down keeps it true."""
+    return f"{math.floor(100 * value) / 100:.2f}"
 
 
 def _effect(row: Any, subject: str, level: str, null: float, reliable: bool) -> str:
-    limits = f"The {level} limits, {_span(row.ci_lower, row.ci_upper)}, "
+    limits = f"The {level} limits, {span(row.ci_lower, row.ci_upper)}, "
     verb = "do not rule" if row.ci_lower <= null <= row.ci_upper else "rule"
     noun = "a ratio" if " ratio " in subject else "an effect"
     limits += f"{verb} out {noun} of {null:g}." if reliable else "cannot be trusted."
     size = f"lies between {number(row.lower)} and {number(row.upper)}"
     if math.isinf(row.lower) or math.isinf(row.upper):
-        size = f"is {_span(row.lower, row.upper)}"
+        size = f"is {span(row.lower, row.upper)}"
     elif row.lower == row.upper:
         size = f"is estimated at {number(row.lower)}"
     if row.gamma == row.lam == 1:
@@ -43,17 +49,13 @@ def _effect(row: Any, subject: str, level: str, null: float, reliable: bool) -> 
 
 def _effects(frame: pd.DataFrame, *about: Any) -> list[str]:
     """At the weakest and the strongest pair."""
-    strength = frame.gamma * frame.lam
-    return [
-        _effect(frame.loc[index], *about)
-        for index in dict.fromkeys([strength.idxmin(), strength.idxmax()])
-    ]
+    return [_effect(row, *about) for row in extreme_pairs(frame).itertuples()]
 
 
-def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
+def breakdown(result: Any, level: str, randomised: bool) -> list[str]:
     rows, null = result.breakdown().head(3).set_index("along"), result._null
     tip = rows.loc["product"]
-    effect = result._effect if math.isnan(tip.tau) else f"effect on the {_quantile(tip.tau)}"
+    effect = effect_name(result._effect, result._outcome, tip.tau)
     if tip.estimate == 1:
         return [
             f"With no bias at all, the {effect} may be {null:g}, so there is no conclusion to "
@@ -80,14 +82,13 @@ def _breakdown(result: Any, level: str, randomised: bool) -> list[str]:
     if not result.sharp:
         found += " The bounds are not sharp, so it may take more than that."
     name, limit = ("Λ", rows.ci_lower["lam"]) if randomised else ("ΓΛ", tip.ci_lower)
-    # Rounding down keeps the statement true.
-    sure = f"the conclusion holds while {name} is below {math.floor(100 * limit) / 100:.2f}"
+    unsafe = f"no amount of bias can be called safe for the {effect}"
     if not result.reliable:
-        return [found, "Since the limits cannot be trusted, no amount of bias can be called safe."]
+        return [found, f"Since the limits cannot be trusted, {unsafe}."]
+    sure = f"the conclusion on the {effect} holds while {name} is below {lower_limit(limit)}"
     return [
         found,
-        f"Allowing for sampling error, at {level} confidence "
-        f"{sure if limit >= 1.01 else 'no amount of bias can be called safe'}.",
+        f"Allowing for sampling error, at {level} confidence {sure if limit >= 1.01 else unsafe}.",
     ]
 
 
@@ -113,28 +114,29 @@ def _shift(result: Any, level: str) -> str:
     return f"At Γ = {row.gamma:g}, the target's own untreated outcomes call for {least}; {limit}."
 
 
-def read(study: Study, settings: dict[str, Any], results: dict[str, Any], tau: float) -> list[str]:
+def read(findings: "Findings") -> list[str]:
     """The finding, a sentence or two at a time."""
-    level, randomised = f"{100 * (1 - settings['alpha']):.4g}%", study.sample.propensity is not None
-    treatment, outcome, whom = effect_of(study), study.labels.outcome, among(study)
-    null = settings["null"] if settings.get("frontier_tau") != "risk" else 0
+    study, level, randomised = findings.study, findings.record.level, findings.randomised
+    results: dict[str, Any] = findings.results
+    treatment, outcome, whom = effect_of(study), study.labels.measure, among(study)
+    settings, tau, overview = findings.record.settings, findings.central_tau, findings.overview
+    of_risk = "frontier" in results and results["frontier"]._effect.endswith(
+        ("difference", "ratio")
+    )
+    null = 0 if settings.get("frontier_tau") == "risk" else settings["null"]
     lines = ["These results are not reliable. The warnings say why, and what to do next."] * (
         not results["qte"].reliable
     )
     if "risk" in results:
         risk = results["risk"]
         subject = f"the {risk._effect} of {risk._outcome}, for {treatment}{whom},"
-        own = (
-            results["frontier"]._null
-            if settings.get("frontier_tau") == "risk" and "frontier" in results
-            else risk._no_effect
-        )
+        own = results["frontier"]._null if of_risk else risk._no_effect
         lines += _effects(risk.to_frame(), subject, level, own, risk.reliable)
     if "ate" in results:
         mean = (
             f"mean of {outcome}"
             if study.horizon is None
-            else f"mean {outcome} without the event, up to {study.horizon:g},"
+            else f"restricted mean of {results['ate']._outcome}"
         )
         subject = f"the effect of {treatment} on the {mean}{whom}"
         lines += _effects(results["ate"].to_frame(), subject, level, null, results["ate"].reliable)
@@ -142,12 +144,12 @@ def read(study: Study, settings: dict[str, Any], results: dict[str, Any], tau: f
     frame = frame[frame.tau == tau]
     # A quantile that follow-up does not reach has nothing to add.
     if study.horizon is None or not frame[["lower", "upper"]].abs().eq(math.inf).any(axis=None):
-        subject = f"the effect of {treatment} on the {_quantile(tau)} of {outcome}{whom}"
+        subject = f"the effect of {treatment} on the {quantile_name(tau)} of {outcome}{whom}"
         lines += _effects(frame, subject, level, null, results["qte"].reliable)
-    if "frontier" in results:
-        lines += _breakdown(results["frontier"], level, randomised)
+    for found in (overview and overview.risk_frontier, findings.frontier):
+        lines += breakdown(found, level, randomised) if found else []
     if "shift" in results:
         lines.append(_shift(results["shift"], level))
     if "calibration" in results:
-        lines.append(_benchmark(results["calibration"].to_frame(), randomised))
+        lines.append(_benchmark(results["calibration"]._titled(), randomised))
     return lines

@@ -6,41 +6,50 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
-from ..results.text import csv_text
-from . import page
-from .findings import DETAILS, PRINTED, Findings
+from ...errors import InputError
+from ...runtime.files import clear_parts, locked
+from ..findings import DETAILS, PRINTED
 
 _MANIFEST = ".jaxsens-files.json"
 _TABLES = (
-    *PRINTED,
-    *DETAILS,
-    "diagnostics",
-    "cdf",
-    "curves",
-    "subgroups",
-    "breakdown",
-    "frontier_curves",
-)
+    *PRINTED, *DETAILS, "diagnostics", "cdf", "curves", "subgroups", "breakdown", "frontier_curves",
+    "effects", "arms", "rows",
+)  # fmt: skip
 _FIGURES = (
-    r"qte(_by_gamma|_by_lam)?|frontier(_[\d.e-]+)?|cdf|survival|forest|overlap|propensity"
-    r"|cdf_calibration|balance"
+    r"qte(_by_gamma|_by_lam)?|frontier(_[\d.e-]+|_risk)?|cdf|survival|forest|overlap|propensity"
+    r"|cdf_calibration|balance|risk"
 )
-_OURS = re.compile(rf"({'|'.join(_TABLES)})\.csv|({_FIGURES})\.png|report\.html", re.IGNORECASE)
+_OURS = re.compile(
+    rf"({'|'.join(_TABLES)})\.(csv|tex|md)|({_FIGURES})\.(png|svg|pdf)|report\.html|run\.json",
+    re.IGNORECASE,
+)
+_DRAFT = re.compile(r"\.draft(\w{8}|[0-9a-f]{32})")
 
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def _written_earlier(folder: Path) -> set[str]:
-    """An earlier run's files, except any that were changed since."""
+def _drafts(folder: Path) -> list[Path]:
+    """What killed runs left. A folder that holds anything else is not one of those."""
+    return [
+        path
+        for path in folder.glob(".draft*")
+        if _DRAFT.fullmatch(path.name) and path.is_dir() and not path.is_symlink()
+        if all(
+            _OURS.fullmatch(name) or name == _MANIFEST
+            for name in (file.name.removeprefix("old-") for file in path.iterdir())
+        )
+    ]
+
+
+def _listed(folder: Path, manifest: Path) -> set[str]:
     try:
-        listed = json.loads((folder / _MANIFEST).read_text())
+        listed = json.loads(manifest.read_text())
         # Release 0.1 listed names alone.
         digests = listed if isinstance(listed, dict) else dict.fromkeys(listed)
         present = {name: folder / name for name in digests if name == Path(name).name}
@@ -51,6 +60,13 @@ def _written_earlier(folder: Path) -> set[str]:
         }
     except (OSError, ValueError, TypeError):
         return set()
+
+
+def _written_earlier(folder: Path) -> set[str]:
+    """Earlier runs' files, except any that were changed since."""
+    # A run that was killed while it moved its files left their lists in its draft.
+    lists = [draft / name for draft in _drafts(folder) for name in (_MANIFEST, f"old-{_MANIFEST}")]
+    return {name for path in (folder / _MANIFEST, *lists) for name in _listed(folder, path)}
 
 
 def _refuse_foreign(folder: Path, names: Iterable[str]) -> None:
@@ -93,22 +109,25 @@ def publish(folder: Path, files: dict[str, bytes]) -> None:
 
     Files of an earlier run that this one lacks are removed, so results never mix.
     """
-    _refuse_foreign(folder, files)
-    earlier = _written_earlier(folder)
-    files = files | {
-        _MANIFEST: json.dumps({name: _digest(data) for name, data in files.items()}).encode()
-    }
+    digests = {name: _digest(data) for name, data in files.items()}
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _draft_folder(folder) as scratch:
-            for name, data in files.items():
-                Path(scratch, name).write_bytes(data)
-            moves = [
-                (folder / n, Path(scratch, f"old-{n}"))
-                for n in earlier | set(files)
-                if (folder / n).is_file()
-            ]
-            _move_all(moves + [(Path(scratch, name), folder / name) for name in files])
+        with locked(folder):
+            _refuse_foreign(folder, files)
+            earlier, stale = _written_earlier(folder), _drafts(folder)
+            files = files | {_MANIFEST: json.dumps(digests).encode()}
+            with _draft_folder(folder) as scratch:
+                for name, data in files.items():
+                    Path(scratch, name).write_bytes(data)
+                moves = [
+                    (folder / n, Path(scratch, f"old-{n}"))
+                    for n in earlier | set(files)
+                    if (folder / n).is_file()
+                ]
+                _move_all(moves + [(Path(scratch, name), folder / name) for name in files])
+            for draft in stale:
+                shutil.rmtree(draft, ignore_errors=True)
+        clear_parts(folder)
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error}. Earlier results there are unchanged."
@@ -125,16 +144,3 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         for old, new in reversed(done):
             new.replace(old)
         raise
-
-
-def draft(findings: Findings) -> Callable[[dict[str, bytes]], dict[str, bytes]]:
-    """Every file by its name, once the figures are given."""
-    tables, template = findings.tables(), page.template()
-    files = {f"{name}.csv": csv_text(frame).encode() for name, frame in tables.items()}
-
-    def with_figures(figures: dict[str, bytes]) -> dict[str, bytes]:
-        html = page.html(template, findings, tables, figures)
-        pngs = {f"{name}.png": data for name, data in figures.items()}
-        return files | pngs | {"report.html": html.encode()}
-
-    return with_figures

@@ -1,4 +1,4 @@
-"""Figures as PNG files, drawn by a second process while this one loads JAX and computes.
+"""Figures as files, drawn by a second process while this one loads JAX and computes.
 
 If that process cannot start or fails, the figures are drawn here, and come out the same.
 """
@@ -9,46 +9,50 @@ import pickle
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from ..errors import AnalysisWarning
+from ...errors import AnalysisWarning
 
+KINDS = ("png", "svg", "pdf")
 Draw = Callable[..., Any]
 
 
 class Picture(NamedTuple):
-    png: bytes
+    """One figure in each kind of file. It always has a PNG, for the page."""
+
+    files: dict[str, bytes]
     warnings: list[str]
 
 
-Painter = Callable[[Draw], Callable[[], Picture]]  # Starts a figure; its result waits for it.
+Pending = Callable[[], Picture]  # Waits for a figure.
+Painter = Callable[[Draw, Sequence[str]], Pending]  # Starts one.
 
 
-def paint(draw: Draw) -> Picture:
-    from ..results.plots.style import png
+def paint(draw: Draw, kinds: Sequence[str]) -> Picture:
+    from ...results.plots.files import for_print
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AnalysisWarning)
-        data = png(draw)
-    return Picture(data, [str(w.message) for w in caught if w.category is AnalysisWarning])
+        files = for_print(draw, dict.fromkeys(["png", *kinds]))
+    return Picture(files, [str(w.message) for w in caught if w.category is AnalysisWarning])
 
 
-def paint_later(draw: Draw) -> Callable[[], Picture]:
-    return lambda: paint(draw)
+def paint_later(draw: Draw, kinds: Sequence[str]) -> Pending:
+    return lambda: paint(draw, kinds)
 
 
 def _serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.disable()
-    from ..results.plots import checks, effects, plane  # noqa: F401
+    from ...results.plots import checks, effects, files, plane  # noqa: F401
 
     gc.freeze()
     gc.enable()
     while True:  # Until the input ends.
-        answers.write(pickle.dumps(tuple(paint(pickle.load(sys.stdin.buffer)))))
+        answers.write(pickle.dumps(tuple(paint(*pickle.load(sys.stdin.buffer)))))
         answers.flush()
 
 
@@ -85,9 +89,10 @@ def painting(wanted: bool = True) -> Iterator[Painter]:
             process.kill()
             return None
 
-    def start(draw: Draw) -> Callable[[], Picture]:
-        answer = queue.submit(ask, pickle.dumps(draw))
-        return lambda: answer.result() or paint(draw)
+    def start(draw: Draw, kinds: Sequence[str]) -> Pending:
+        answer = queue.submit(ask, pickle.dumps((draw, kinds)))
+        # One that has not begun is drawn here, since this process now has nothing else to do.
+        return lambda: (not answer.cancel() and answer.result()) or paint(draw, kinds)
 
     queue = ThreadPoolExecutor(1)
     try:

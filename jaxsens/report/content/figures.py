@@ -4,14 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .painter import Draw
+import pandas as pd
+
+from ..output.painter import Draw
 
 if TYPE_CHECKING:
-    from .findings import Findings
+    from ..findings import Findings
 
 
 def _forest(ax: Any, **options: Any) -> Any:
-    from ..results.plots.effects import forest
+    from ...results.plots.effects import forest
 
     return forest(ax, **options)
 
@@ -28,8 +30,12 @@ def plots(findings: "Findings") -> dict[str, Draw]:
         for x in ("gamma", "lam")
         if frame[x].nunique() > 1
     }
+    marks: dict[str, Any] = {"calibration": findings.calibration, "shift": findings.shift}
+    if findings.overview is not None and findings.overview.risk_frontier is not None:
+        found["frontier_risk"] = partial(findings.overview.risk_frontier.plot, **marks)
+    elif findings.overview is not None and findings.risk is not None and findings.frontier is None:
+        found["risk"] = findings.risk.plot
     if findings.frontier is not None:
-        marks: dict[str, Any] = {"calibration": findings.calibration, "shift": findings.shift}
         for k, tau in enumerate(
             findings.frontier.breakdown().tau.dropna().unique().tolist() or [None]
         ):
@@ -53,3 +59,17 @@ def plots(findings: "Findings") -> dict[str, Draw]:
         kind: partial(checks.plot, kind=kind)
         for kind in kinds + ["balance"] * (not checks.balance().empty)
     }
+
+
+def forest_of_arms(parts: list["Findings"]) -> Draw:
+    """The leading effect of each arm against the control."""
+    frames = []
+    for part in parts:
+        frame = part.tables()["effects"]
+        leads = frame[part.leading]
+        pair = leads.gamma.map("Γ = {:g}".format) + leads.lam.map(", Λ = {:g}".format)
+        name = part.study.labels.arm_titles[1]
+        frames.append(leads.assign(group=name + ", " + pair if len(leads) > 1 else name))
+    rows = pd.concat(frames)
+    effect = f"{rows.effect.iloc[0]}, against {parts[0].study.labels.arm_titles[0]}"
+    return partial(_forest, frame=rows, effect=effect, null=rows.null.iloc[0])
