@@ -32,7 +32,8 @@ def latex(exhibit: Exhibit) -> str:
     kinds, name, width = ["lr"[right] for right in exhibit.figures], "tabular", ""
     if sum(widths) > _LINE:
         # Wrapping columns, whose shares of the line must add up to their number.
-        shares = np.sqrt(widths) / np.sqrt(widths).mean()
+        shares = np.sqrt(np.maximum(widths, 20))
+        shares /= shares.mean()
         sides = ["left" if right else "right" for right in exhibit.figures]
         kinds = [
             rf">{{\hsize={share:.3f}\hsize\ragged{side}\arraybackslash}}X"
