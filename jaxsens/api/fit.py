@@ -1,5 +1,6 @@
 """`Fit`: fitted once, asked many times."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ from ..results.diagnostics import Diagnostics
 from ..results.frontier import Frontier
 from ..results.tables import Arms, Calibration, Effects, Envelopes, Quantiles, Shift, Survival
 from ..results.text import UNRELIABLE, notebook_html, printable
+from ..runtime import limits
 from ..runtime.threads import computing
 from . import storage
 from .description import describe
@@ -61,6 +63,8 @@ class Fit:
     @computing()
     def model(self) -> Model:
         """This fit as a pytree of NumPy arrays, for the functions of `jaxsens.engine`."""
+        size, fix = math.prod(self._study.nuisances.cdf.shape[1:]), "Ask the Fit itself."
+        limits.check_size("A Model's rows × thresholds", size, limits.MAX_CDF_VALUES, fix)
         return Model.of(self._study)
 
     @property

@@ -15,6 +15,7 @@ from ..engine.settings import Settings
 from ..engine.study import Study, placing_rows
 from ..errors import InputError
 from ..nuisance.folds import Stage
+from ..nuisance.learners.cdfs import CompactCdfs
 from ..nuisance.plans import uses_cells
 from ..runtime import limits
 
@@ -66,7 +67,8 @@ def check(source: Any, target: Any, roles: Roles, settings: Settings) -> Job:
         sample.size * settings.repeats * job.threshold_count,
         "Use fewer thresholds or repeats.",
     )
-    limits.check_size("Rows × repeats × thresholds", size, limits.MAX_CDF_VALUES, fix)
+    if sample.event is not None or not settings.plan.compact:
+        limits.check_size("Rows × repeats × thresholds", size, limits.MAX_CDF_VALUES, fix)
     return job
 
 
@@ -77,7 +79,10 @@ def run(job: Job) -> Study:
     stages: list[Stage] = []
     about = sample, settings, plan, job.support, job.horizon
     study = fit_study((settings.seed, 0), *about, notes=said, networks=networks, stages=stages)
-    if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(study.nuisances)):
+    fitted = study.nuisances
+    if isinstance(fitted.cdf, CompactCdfs):
+        fitted = fitted._replace(cdf=fitted.cdf.parameters._replace(cuts=None))
+    if not all(np.isfinite(values.sum()) for values in jax.tree.leaves(fitted)):
         raise InputError("The learner predicted NaN. Check its settings, or try learner='linear'.")
     notes = tuple(dict.fromkeys(said))
     study = replace(study, labels=labels, notes=notes, networks=networks, stages=tuple(stages))

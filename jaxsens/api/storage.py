@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..nuisance.censoring import Censored
 from ..nuisance.crossfit import Nuisances, Plan, Probabilities
 from ..nuisance.folds import Stage
+from ..nuisance.learners.cdfs import CompactCdfs, Parameters
 from ..nuisance.plans import NUISANCES, describe, restore
 from ..nuisance.terms.factors import Bins, no_bins, tamed_products
 from ..runtime.files import replacing
@@ -44,12 +45,14 @@ def write(study: Study, path: str | os.PathLike[str]) -> None:
         "notes": study.notes,
         "stages": study.stages,
     }
+    compact = isinstance(nuisances.cdf, CompactCdfs)
     arrays: Arrays = {f"sample.{name}": getattr(sample, name) for name in _ROWS}
     arrays |= {f"vacant.{part}": strata for part, strata in enumerate(sample.vacant)}
     for group, part in (
         ("chances", nuisances.probabilities),
         ("censored", nuisances.censored),
         ("bins", study.basis and study.basis.bins),
+        ("cdf", compact and nuisances.cdf.parameters),
     ):
         arrays |= {
             f"{group}.{name}": value for name, value in (part._asdict() if part else {}).items()
@@ -58,7 +61,7 @@ def write(study: Study, path: str | os.PathLike[str]) -> None:
         arrays |= {"basis.terms": study.basis.terms, "basis.penalty": study.basis.penalty}
     arrays |= {f"network.{name}": weights for name, weights in sorted(study.networks.items())}
     arrays.update(
-        cdf=nuisances.cdf,
+        cdf=None if compact else nuisances.cdf,
         thresholds=study.thresholds,
         support=study.support,
         clipping=[*weighting.floors, weighting.max_ratio],
@@ -162,15 +165,14 @@ def _assemble(archive: Any, path: str | os.PathLike[str]) -> Study:
         learners = dict(zip(NUISANCES, map(restore, plan[:-2]), strict=True))
         plan = Plan(**learners, folds=plan[-2], repeats=plan[-1], columns=labels.columns)
     censored = Censored(**group("censored")) if group("censored") else None
+    cdf = CompactCdfs(Parameters(**group("cdf"))) if group("cdf") else arrays["cdf"]
     study = Study(
         sample=Sample(
             **group("sample"),
             **manifest["layout"] | {"units": tuple(manifest["layout"]["units"])},
             vacant=tuple(strata for _, strata in sorted(group("vacant").items())),
         ),
-        nuisances=Nuisances(
-            arrays["thresholds"], arrays["cdf"], Probabilities(**group("chances")), censored
-        ),
+        nuisances=Nuisances(arrays["thresholds"], cdf, Probabilities(**group("chances")), censored),
         support=arrays["support"],
         labels=labels,
         weighting=Weighting(

@@ -18,6 +18,7 @@ from ..data.columns.decode import find_covariate
 from ..engine.study import Study
 from ..errors import InputError, check_share
 from ..nuisance.crossfit import Plan, fit_outcome, fit_probabilities, make_task, split_keys
+from ..nuisance.learners.cdfs import whole_table
 from ..nuisance.plans import uses_cells
 from ..results.tables import Calibration
 from ..runtime.progress import track
@@ -101,7 +102,8 @@ def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> _Answers:
     # Donors come in order of their values, so a question that is asked again comes next.
     fresh = np.r_[True, (x[1:] != x[:-1]).any(1)]
     fresh[::_DONORS] = True
-    rows, x, which = rows[fresh], x[fresh], sample.size + np.cumsum(fresh) - 1
+    rows, x, which = rows[fresh], x[fresh], np.cumsum(fresh) - 1
+    asked = slice(sample.size, None)
     every = np.r_[np.arange(sample.size), rows]
     # The questions go in as further target rows with no weight.
     x, cell = np.concatenate([sample.x, x]), sample.cell[every]
@@ -120,16 +122,18 @@ def _ask(study: Study, plan: Plan, rows: np.ndarray, x: np.ndarray) -> _Answers:
             networks=dict(study.networks), **shared,
         )  # fmt: skip
         e, ratio, _ = fit_probabilities(keys[2:], plan, task, replace(grown, observed=None))
+        e, ratio = e[:, asked], ratio[asked]
         if not sample.transported:
             return None, e, ratio
-        return fit_outcome(keys[1], plan, task, grown, study.thresholds)[0], e, ratio
+        cdf = fit_outcome(keys[1], plan, task, grown, study.thresholds, compact=True)[0]
+        return whole_table(cdf, asked).copy(), e, ratio
 
     splits, total = plan.splits_for(sample), one_split(0)
     for number in range(1, splits):
         total = jax.tree.map(operator.iadd, total, one_split(number))
     cdf, e, ratio = jax.tree.map(lambda values: operator.itruediv(values, splits), total)
     if sample.departure is not None:
-        ratio = _summary_ratio(study, x)
+        ratio = _summary_ratio(study, x[asked])
     return _Answers(cdf, e, ratio, which.reshape(-1, _DONORS))
 
 

@@ -15,6 +15,7 @@ from ..engine.reliability.sharpness import sharpness
 from ..engine.study import Study
 from ..engine.weights.populations import effective_size
 from ..nuisance.folds import Stage
+from ..nuisance.learners.cdfs import at_rows
 from ..results.diagnostics import Diagnostics
 from .narrowing import left_out
 from .overlap import balance
@@ -65,7 +66,7 @@ def _cdf_calibration(study: Study) -> pd.DataFrame:
     some = some[study.thresholds[some] < sample.outcome[sample.arms.any(0)].max()]
     for arm in (0, 1):
         own = np.flatnonzero(sample.arms[arm])
-        predicted = study.nuisances.cdf[arm][np.ix_(some, own)].ravel()
+        predicted = at_rows(study.nuisances.cdf, arm, some, own).ravel()
         below = sample.outcome[own] <= study.thresholds[some, None]
         happened = (below if censored is None else censored.below[np.ix_(some, own)]).ravel()
         weight, tenth = (
@@ -102,9 +103,8 @@ def _switch_margins(study: Study, crossing: np.ndarray, query: Query) -> np.ndar
     found = []
     for places in np.moveaxis(crossing, 3, 0):
         for place, gamma, lam in zip(np.moveaxis(places, 2, 0), *query.pairs, strict=True):
-            p = process.cdf[
-                np.arange(2)[:, None, None], np.minimum(place, last)[..., None], rows
-            ].astype(float)
+            own = np.minimum(place, last)
+            p = np.array([at_rows(process.cdf, arm, own[arm], rows) for arm in (0, 1)], float)
             p[:, 1] = 1 - p[:, 1]
             low, high = tilt_limits(e, gamma)
             q = np.maximum(low * p, 1 - high * (1 - p))

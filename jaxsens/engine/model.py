@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.sample import Sample
 from ..nuisance.crossfit import Nuisances, Plan
+from ..nuisance.learners.cdfs import whole_table
 from ..runtime import entries
 from ..runtime.arrays import Array, static
 from .limits.resample import widest_units
@@ -47,7 +48,7 @@ class Model:
         return cls(
             failed={"invalid_input": ~valid, **failed},
             _sample=sample,
-            _nuisances=study.nuisances,
+            _nuisances=study.nuisances._replace(cdf=whole_table(study.nuisances.cdf)),
             _support=study.support,
             _recipe=study.recipe(),
             _process=(process.table, process.errors, process.sizes),

@@ -17,7 +17,7 @@ from ..results.frontier import Frontier
 from .breakdown import GRID_STEPS, breakdown_frame, default_axis
 from .mean import unseen_tails
 from .quantiles import near_atom
-from .question import Question
+from .question import InStrips, Question
 from .regions import region_frames
 from .risk import NAMES, risk_contrast
 
@@ -65,7 +65,9 @@ class Conclusion:
         gamma, lam = (
             np.ones(GRID_STEPS) if axis is None else axis for axis in (self.gamma, self.lam)
         )
-        return replace(question, gamma=gamma, lam=lam, joint=False)
+        in_strips = question.band == "studentized" and question.relaxation == "nested"
+        settings = vars(question) | {"gamma": gamma, "lam": lam, "joint": False}
+        return (InStrips if in_strips else Question)(**settings)
 
     def on_grid(self, asked: Asked, roots: list[Roots]) -> Query:
         gammas, lams = (

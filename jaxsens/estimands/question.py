@@ -1,12 +1,14 @@
 """What all questions share: their settings, checked once, and the way to their draws."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .. import errors
 from ..checks.reliability import not_sharp, verdict
 from ..data.labels import Labels
+from ..engine.frontiers.grids import RAYS, WHOLE_PAIRS
 from ..engine.options import USUAL_DRAWS, Asked, Options
+from ..engine.process.binned_grid import GAMMAS
 from ..engine.process.curves import Query
 from ..engine.study import Study
 from ..runtime import limits
@@ -19,6 +21,7 @@ class Question(Options):
     gamma: Any = 1
     lam: Any = 1
     seed: int | None = None
+    in_strips: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", errors.check_sensitivity("gamma (Γ)", self.gamma))
@@ -30,12 +33,11 @@ class Question(Options):
     def query(self, taus: Any, thresholds: int, usual: int = USUAL_DRAWS, null: Any = 0) -> Query:
         """The grids, checked against the size limits. It needs no fit, so it can come first."""
         levels, pairs = errors.check_shares("tau", taus), self.gamma.size * self.lam.size
-        what, size = (
-            "Γ values × Λ values × thresholds (or × 10 per τ)",
-            max(thresholds, 10 * levels.size),
-        )
-        limits.check_size(what, pairs * size, limits.MAX_GRID_VALUES, "Use a coarser grid.")
-        drawn = pairs * self.draw_count(usual)
+        held = min(pairs, max(WHOLE_PAIRS, GAMMAS * self.lam.size)) if self.in_strips else pairs
+        what = "Γ values × Λ values × thresholds (or × 10 per τ)"
+        size = max(held * thresholds, pairs * 10 * levels.size)
+        limits.check_size(what, size, limits.MAX_GRID_VALUES, "Use a coarser grid.")
+        drawn = (RAYS * levels.size if self.in_strips else pairs) * self.draw_count(usual)
         limits.check_size(
             "Γ values × Λ values × draws", drawn, limits.MAX_DRAWN_VALUES, "Use fewer."
         )
@@ -69,6 +71,12 @@ class Question(Options):
             tuple(reasons),
             not wide,
         )
+
+
+class InStrips(Question):
+    """A frontier's, which never holds its whole grid's curves or draws."""
+
+    in_strips = True
 
 
 class Heading(NamedTuple):

@@ -19,11 +19,14 @@ from ..runtime.random import Key
 from .censoring import Censored, fit_censored
 from .folds import Learner, Outcome, Task, assign_folds, effective
 from .learners.adapter import Adapter
+from .learners.cdfs import CompactCdfs, Parameters
 from .learners.cells import Cells
-from .learners.mlp import Auto
+from .learners.linear import Linear
+from .learners.mlp import MLP, Auto
 from .learners.regression import mean
 
 _MOST_SPLITS, _SMALL, _NARROW = 10, 1950, 24  # Then rows, and covariates.
+TABLE_VALUES = 1 << 26  # Rows × thresholds, past which CDFs may be kept as their parameters.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +83,11 @@ class Plan:
         return replace(self, columns=(), code=code)
 
     @property
+    def compact(self) -> bool:
+        """Whether an uncensored outcome's CDFs are sure to need no table of their full size."""
+        return isinstance(self.cdf, Linear | MLP) and self.repeats == 1
+
+    @property
     def on_device(self) -> bool:
         """Whether every learner can be traced."""
         return not any(isinstance(learner, Adapter) for learner in self.learners)
@@ -103,7 +111,7 @@ class Nuisances(NamedTuple):
     """Rows are on the last axis, where a row's repeats are adjacent: there are n × repeats.
 
     Attributes:
-        cdf: [2, Y, n], at the `thresholds`.
+        cdf: [2, Y, n], at the `thresholds`. It may be `CompactCdfs`, so read it by `at_rows`.
     """
 
     thresholds: Array
@@ -145,9 +153,12 @@ def _outcome(sample: Sample, thresholds: Array, weight: Array) -> Outcome:
 
 
 def fit_outcome(
-    key: Key, plan: Plan, task: Task, sample: Sample, thresholds: Array
+    key: Key, plan: Plan, task: Task, sample: Sample, thresholds: Array, compact: bool = False
 ) -> tuple[Array, Censored | None]:
-    """Every row's conditional CDFs, and for censored times what goes with them."""
+    """Every row's conditional CDFs, and for censored times what goes with them.
+
+    With `compact`, a large table is left as its parameters, if the learner has them.
+    """
     if sample.event is not None:
         return fit_censored(key, (plan.cdf, plan.censoring), task, sample, thresholds)
     task = task.among(sample.arms.any(0), "outcome")
@@ -163,7 +174,12 @@ def fit_outcome(
         return lows[:, None].repeat(count, 1).astype(stored)
 
     def regress() -> Array:
-        return plan.cdf.cdf(key, task, outcome).astype(stored, copy=False)
+        found = plan.cdf.cdf(key, task, outcome)
+        if not isinstance(found, Parameters):
+            return found.astype(stored, copy=False)
+        return (
+            CompactCdfs(found) if compact and first.size * count > TABLE_VALUES else found.table()
+        )
 
     # A binary outcome is a classification problem, whatever the learner.
     if count > 2 and plan.padded_thresholds:
@@ -171,6 +187,8 @@ def fit_outcome(
         cdf = replaced_if(binary, classify, replaced_if(~binary, regress, empty))
     else:
         cdf = classify() if count == 2 else regress()
+    if isinstance(cdf, CompactCdfs):
+        return cdf, None
     # A threshold with no outcome above it has probability 1.
     beyond = selected(xp.isinf(outcome.cuts))
     sure = xp.where(xp.isinf(outcome.cuts[beyond])[:, None], 1, cdf[:, beyond])
@@ -260,8 +278,9 @@ def cross_fit(
     )
     if callable(thresholds):
         thresholds = thresholds(jax.tree.map(lambda v: v[..., :: plan.repeats], probabilities))
+    compact = bool(kept) and count == 1
     cdf, censored = repeated(
-        lambda keys, task: fit_outcome(keys[1], plan, task, sample, thresholds),
+        lambda keys, task: fit_outcome(keys[1], plan, task, sample, thresholds, compact),
         "Cross-fitting CDFs",
     )
     return Nuisances(thresholds, cdf, probabilities, censored)

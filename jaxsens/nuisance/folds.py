@@ -115,7 +115,8 @@ class Task:
     ) -> tuple[Any, Any]:
         """Run `fit(key, weights, own)`, which gives values by row and other values, for every fold.
 
-        The rows in `own`, which that model never saw, keep its values; the others are stacked.
+        The rows in `own`, which that model never saw, keep its values, and NumPy may give
+        only theirs. The other values are stacked.
         """
 
         def one(fold: Any) -> tuple[Any, Any]:
@@ -150,6 +151,10 @@ class Outcome(NamedTuple):
     centre: Array
     scale: Array
 
+    def take(self, rows: Array) -> "Outcome":
+        by_row = ("treatment", "value", "rank", "raw")
+        return self._replace(**{name: getattr(self, name)[rows] for name in by_row})
+
 
 class Learner(Protocol):
     """What cross-fitting asks of a learner. Predictions are out of fold."""
@@ -158,7 +163,7 @@ class Learner(Protocol):
         """P(label | x), [n]."""
 
     def cdf(self, key: Key, task: Task, outcome: Outcome) -> Array:
-        """P(Y ≤ threshold | arm, x), [2, Y, n], nondecreasing in the threshold."""
+        """P(Y ≤ threshold | arm, x), [2, Y, n] or its `Parameters`; it never falls."""
 
     def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
         """P(event at a step | at risk there, arm, x), [2, Y, n]."""

@@ -21,6 +21,7 @@ from jaxsens_kernels.scopes import varying_like
 
 Array = Any  # NumPy's or JAX's
 _NUMPYS = np.ndarray, np.generic, float, int
+_MANY_PLACES = 1024
 
 
 def traced(*trees: Any) -> bool:
@@ -227,16 +228,37 @@ def cummin_from_end(values: Array) -> Array:
     return -cummax(-values[..., ::-1])[..., ::-1]
 
 
+def _reader(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The memory of `values` as one run, and [..., 1] where each of its rows starts there."""
+    if values.strides[-1] != values.itemsize or not values.size:
+        values = np.ascontiguousarray(values)
+    steps = np.array(values.strides) // values.itemsize
+    starts = sum(map(np.multiply, np.indices(values.shape[:-1], sparse=True), steps), np.intp(0))
+    lowest = values[tuple(slice(None, None, -1 if step < 0 else 1) for step in steps)]
+    length = 1 + abs(steps) @ (np.array(values.shape) - 1)
+    run = np.lib.stride_tricks.as_strided(lowest, (length,), (values.itemsize,), writeable=False)
+    return run, (starts - np.min(starts))[..., None]
+
+
+def take_in_rows(values: Array, places: Array) -> Array:
+    """`take_along_axis` on the last axis. NumPy's own is slow on many rows."""
+    if traced(values, places) or places.size < _MANY_PLACES:
+        return namespace(values, places).take_along_axis(values, places, -1)
+    run, starts = _reader(values)
+    return run.take(starts + places)
+
+
 def count_below(rising: Array, levels: Array) -> Array:
     """How many of each row's sorted values [..., Y] lie below each of its levels [..., K]."""
-    xp, size = namespace(rising, levels), rising.shape[-1]
-    count = xp.zeros((*rising.shape[:-1], levels.shape[-1]), xp.int32)
-    if traced(count) or count.size * size < 1 << 18:
+    size, shape = rising.shape[-1], (*rising.shape[:-1], levels.shape[-1])
+    if traced(rising, levels) or math.prod(shape) < _MANY_PLACES:
         return (rising[..., None, :] < levels[..., None]).sum(-1)
-    for bit in reversed(range(size.bit_length())):
-        trial = np.minimum(count + (1 << bit), size)
-        count = np.where(np.take_along_axis(rising, trial - 1, -1) < levels, trial, count)
-    return count
+    run, starts = _reader(rising)
+    place = starts + np.zeros(shape, np.intp)
+    while size > 1:
+        half, size = size // 2, size - size // 2
+        place += half * (run[half - 1 :].take(place) < levels)
+    return place - starts + (run.take(place) < levels)
 
 
 def stack(trees: list[Any]) -> Any:

@@ -4,6 +4,8 @@ programs. A trace has fixed shapes, so it keeps every row and loops only to boun
 
 import math
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -18,7 +20,7 @@ from .progress import track
 from .threads import parallel
 
 _TABLE_ROWS = 1024  # At a time, so that the arithmetic stays in cache.
-THREADED_ROWS = 4096
+THREADED_ROWS, _LONG_RUN = 4096, 1024
 
 
 def block_size(like: Any, host: int, trace: int) -> int:
@@ -86,7 +88,12 @@ def rows_like(weight: Array, count: int, used: Array = None) -> Array:
 
 
 def in_chunks(
-    function: Callable[[Any], Any], total: int, most: int, axis: int = 0, like: Any = ()
+    function: Callable[[Any], Any],
+    total: int,
+    most: int,
+    axis: int = 0,
+    like: Any = (),
+    threads: bool = False,
 ) -> Any:
     """`function` on runs of at most `most` items, with its results joined on `axis`.
 
@@ -98,12 +105,23 @@ def in_chunks(
     if traced(like):
         found = map_chunks(lambda run: _moved(function(run), axis, 0), total, most)
         return _moved(found, 0, axis)
-    parts = [function(slice(start, start + most)) for start in range(0, total, most)]
+    runs = (slice(start, start + most) for start in range(0, total, most))
+    parts = list(parallel(function, runs, threads))
     return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves, axis), *parts)
 
 
 def _moved(tree: Any, source: int, destination: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
+
+
+def _put(places: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
+    """`old[places] = new`. Long runs go as slices, which are quick in any order of memory."""
+    cuts = np.r_[0, np.flatnonzero(np.diff(places) > 1) + 1, places.size]
+    if cuts.size * _LONG_RUN > new.size:
+        old[places] = new
+        return
+    for start, stop in pairwise(cuts):
+        old[places[start] : places[stop - 1] + 1] = new[start:stop]
 
 
 def where_needed(mask: Array, function: Callable[[Array], Any], fill: Any, most: int) -> Any:
@@ -114,7 +132,7 @@ def where_needed(mask: Array, function: Callable[[Array], Any], fill: Any, most:
     if not traced(mask, fill):
         places = np.flatnonzero(mask)
         if places.size:
-            jax.tree.map(lambda old, new: old.__setitem__(places, new), fill, function(places))
+            jax.tree.map(partial(_put, places), fill, function(places))
         return fill
     size, most = mask.size, min(max(most, 1), mask.size)
     (todo,), count = jnp.nonzero(mask, size=size + most, fill_value=size), mask.sum()
@@ -163,15 +181,17 @@ def by_fold(
         return jax.tree.map(lambda v: v[fold, jnp.arange(fold.size)], by_row), others
 
     def own(number: int) -> tuple[Any, Any]:
-        by_row, others = fit(number)
-        return jax.tree.map(lambda values: values[fold == number], by_row), others
+        (by_row, others), rows = fit(number), fold == number
+        return jax.tree.map(lambda v: v[rows] if len(v) == fold.size else v, by_row), others
 
-    by_row, others = zip(*parallel(own, range(folds), threads), strict=True)
-    place = np.argsort(np.argsort(fold, kind="stable"))
-    return (
-        jax.tree.map(lambda *parts: np.concatenate(parts)[place], *by_row),
-        jax.tree.map(lambda *parts: np.stack(parts), *others),
-    )
+    whole, rest = None, []
+    for number, (by_row, others) in enumerate(parallel(own, range(folds), threads)):
+        if whole is None:
+            whole = jax.tree.map(lambda v: np.empty((fold.size, *v.shape[1:]), v.dtype), by_row)
+        for old, new in zip(*map(jax.tree.leaves, (whole, by_row)), strict=True):
+            old[fold == number] = new
+        rest.append(others)
+    return whole, jax.tree.map(lambda *parts: np.stack(parts), *rest)
 
 
 def tabulate(predict: Callable[[slice], Array], shape: tuple[int, ...], like: Any) -> Array:

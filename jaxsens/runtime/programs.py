@@ -23,6 +23,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxsens_kernels import hardware
+from jaxsens_kernels.cores import ONE_CORE, accepted
 
 from . import cache as disk
 from . import edition
@@ -30,20 +31,14 @@ from .arrays import traced
 
 # Blocks are spread over the cores whole, which is cheaper than splitting each loop. They are
 # also too small to repay setting up XLA's matrix library.
-_BLOCKS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-_LOOPS = _BLOCKS | {"xla_cpu_use_fusion_emitters": False}
+_LOOPS = ONE_CORE | {"xla_cpu_use_fusion_emitters": False}
 _PROFILES: dict[str, dict[str, Any]] = {
     # Many small operations.
     "small": _LOOPS,
     # A few long loops.
     "large": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
     # Binning and training, which run long enough to repay the new emitters' slower compile.
-    "hot": _BLOCKS,
+    "hot": ONE_CORE,
     # A whole analysis.
     "sweep": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
 }
@@ -99,16 +94,6 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
     return hashlib.sha256(lowered.as_text().encode()).hexdigest()
 
 
-@cache
-def _accepted(name: str, value: Any) -> bool:
-    """Whether this XLA still has the option."""
-    try:
-        jax.jit(lambda: 0).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
 def _compile(function: Callable[..., Any], arguments: Any, profile: str, device: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return _finish(jax.jit(function).lower(*arguments), profile, device)
@@ -119,7 +104,7 @@ def _finish(lowered: Any, profile: str, device: Any) -> Any:
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
-        return lowered.compile({k: v for k, v in options.items() if _accepted(k, v)})
+        return lowered.compile({k: v for k, v in options.items() if accepted(k, v)})
 
 
 def _fetch(about: str, devices: list[Any], make: Callable[[str], Any]) -> Any:

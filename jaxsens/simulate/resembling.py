@@ -10,6 +10,7 @@ from .. import engine
 from ..engine.study import Study, outcome_rows
 from ..engine.weights.unseen import chance_followed
 from ..errors import InputError
+from ..nuisance.learners.cdfs import whole_table
 from ..runtime.arrays import Array
 from ..runtime.blocks import rows_like
 from .design import Design, Truth
@@ -73,7 +74,7 @@ class _Law:
             np.add.at(total, which, np.moveaxis(values[..., every[:, 0]], -1, 0))
             return (total.T / np.bincount(which)).T.astype(np.float32)
 
-        self.cdf = np.maximum.accumulate(averaged(cdf), -1)
+        self.cdf = np.maximum.accumulate(averaged(whole_table(cdf)), -1)
         arms = averaged(chances.propensity)
         self.e = (arms[:, 1] / arms.sum(1)).clip(1e-4, 1 - 1e-4)
         self.response = None if chances.response is None else averaged(chances.response)

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from . import hardware
@@ -31,19 +32,19 @@ class Knots(NamedTuple):
         ordered: the knots in increasing order, then infinity.
         table: for each slice of [½, 1], its first knot and the count before it, packed.
         crowding: the most knots in any slice where they differ.
+        past_ties: for each bin, the next whose upper knot differs from this one's lower knot.
         spacing: the least Λ, and one over the grid's step; 0 for that unless the steps are even.
         slope: the outer layer's slope in each bin, at each Λ.
         offset: its intercept.
-        steep: for each Λ, the first bin past its knot.
     """
 
     ordered: Float[Array, " L+1"]
     table: Int[Array, " slices"]
     crowding: Int[Array, ""]
+    past_ties: Int[Array, " L+1"]
     spacing: tuple[Array, Array]
     slope: Float[Array, "L+1 L"]
     offset: Float[Array, "L+1 L"]
-    steep: Int[Array, " L"]
 
 
 def _fixed_point(q: Array) -> tuple[Array, int]:
@@ -67,25 +68,25 @@ def make_knots(lams: Array) -> Knots:
     knots = switch(jax.lax.stop_gradient(lams))
     ordered = jnp.sort(knots)
     position, shift = _fixed_point(ordered)
-    starts = jnp.arange((1 << _TABLE_BITS) + 2, dtype=position.dtype) << shift
-    before = jnp.sum(position < starts[:, None], axis=1, dtype=position.dtype)
-    inside = jnp.diff(before)
-    before, starts = before[:-1], starts[:-1]
+    starts = jnp.arange((1 << _TABLE_BITS) + 1, dtype=position.dtype) << shift
+    inside = add_at(jnp.zeros_like(starts), position >> shift, jnp.ones_like(position))
+    before = inside.cumsum(dtype=position.dtype) - inside
     # Adding q's position to an entry carries into the count exactly when q passes the knot.
     last = starts + (1 << shift) - 1
     knot = jnp.where(inside > 0, position[jnp.minimum(before, lams.size - 1)], last)
     # Equal knots are passed together, so they need no further search.
     distinct = position[before + inside - 1] > knot
     table = (before << shift) + (1 << shift) - 1 - knot
-    passed = jnp.concatenate([jnp.full(1, -jnp.inf, lams.dtype), ordered])[:, None] >= knots
+    lower = jnp.concatenate([jnp.full(1, -jnp.inf, lams.dtype), ordered])
+    passed = lower[:, None] >= knots
     return Knots(
         jnp.concatenate([ordered, jnp.full(1, jnp.inf, lams.dtype)]),
         table,
         jnp.where(distinct, inside, 1).max(),
+        jnp.searchsorted(ordered, lower, "right", method="scan_unrolled").astype(jnp.int32),
         _spacing(jnp.sort(jax.lax.stop_gradient(lams))),
         jnp.where(passed, finite(lams), 1 / lams),
         jnp.where(passed, 1 - finite(lams), 0),
-        jnp.sum(~passed, 0).clip(max=lams.size),
     )
 
 
@@ -105,8 +106,8 @@ def _nearest(x: Array, most: int) -> Array:
     """
     info, x = jnp.finfo(x.dtype), _at_least(x, 0)
     large = jnp.where(x < most, x, most) + 2.0**info.nmant
-    bits = jax.lax.bitcast_convert_type(large, jnp.dtype(f"int{info.bits}"))
-    return bits.astype(jnp.int32) & (1 << 23) - 1
+    bits = jax.lax.bitcast_convert_type(large, jnp.dtype(f"int{info.bits}")).astype(jnp.int32)
+    return bits if info.nmant >= 32 else bits & (1 << info.nmant) - 1
 
 
 class Binned(NamedTuple):
@@ -156,21 +157,20 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         a0, a1, b0, b1 = (c[..., None] for c in coefficients)
         return jnp.where(p[..., None] <= switches, a0 + a1 * inverse, b0 - b1 * steep)
 
-    def inner_layer(complement: bool = False) -> Array:
-        lines = p * e, p * (1 - e), 1 - r * e, r * (1 - e)
-        if complement:
-            lines = 1 - lines[0], -lines[1], r * e, -lines[3]
-        return jax.lax.stop_gradient(piecewise(p, *lines))
+    def inner_layer() -> Array:
+        return jax.lax.stop_gradient(piecewise(p, p * e, p * (1 - e), 1 - r * e, r * (1 - e)))
 
     def first_slot() -> Array:
         group = 2 * jnp.arange(p.shape[0], dtype=jnp.int32)[:, None] + upper
-        row = group[..., None] * gammas.size + jnp.arange(gammas.size, dtype=jnp.int32)
-        return row * knots.ordered.size
+        bins = knots.ordered.size
+        return (group * gammas.size * bins)[..., None] + np.arange(gammas.size, dtype="i4") * bins
 
     def by_formula() -> Array:
-        rest, (first, density) = inner_layer(True) + tie_width(p), knots.spacing
-        place = density / _at_least(rest, tie_width(p)) + (0.5 - (first + 1) * density)
-        return _nearest(place, knots.ordered.size - 1)
+        # 1 - q, and a little more. All that can be is done once for a row, and not for each Γ.
+        inside, left, tie = jnp.minimum(p, 1), jnp.maximum(r, 0), tie_width(p)
+        lines = 1 - inside * e + tie, inside * (e - 1), left * e + tie, left * (e - 1)
+        rest, (first, density) = jax.lax.stop_gradient(piecewise(p, *lines)), knots.spacing
+        return _nearest(density / rest + (0.5 - (first + 1) * density), knots.ordered.size - 1)
 
     def by_table() -> Array:
         position, shift = _fixed_point(inner_layer())
@@ -181,7 +181,7 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         def pass_knot(_: Array, found: Array) -> Array:
             return found + (inner_layer() > _take(knots.ordered, found))
 
-        return jax.lax.fori_loop(1, knots.crowding, pass_knot, by_table())
+        return jax.lax.fori_loop(1, knots.crowding, pass_knot, _take(knots.past_ties, by_table()))
 
     def by_search() -> Array:
         return jnp.searchsorted(knots.ordered, inner_layer(), method="scan_unrolled").astype(
@@ -196,7 +196,8 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
     # The branch also stops XLA from fusing this arithmetic into the scatter's flattening,
     # which would not vectorise and takes ten times as long.
     ways = [partial(binned, find) for find in (by_formula, by_table, past_crowded_knots)]
-    return use(jax.lax.switch(jnp.where(knots.spacing[1] > 0, 0, 1 + (knots.crowding > 1)), ways))
+    crowded = (knots.crowding > 1) | (jnp.diff(knots.past_ties) != 1).any()
+    return use(jax.lax.switch(jnp.where(knots.spacing[1] > 0, 0, 1 + crowded), ways))
 
 
 def add_at(sums: Array, slot: Array, values: Array) -> Array:
@@ -208,55 +209,63 @@ def add_at(sums: Array, slot: Array, values: Array) -> Array:
     return jax.lax.scatter_add(sums, *flat, axes, mode="promise_in_bounds")
 
 
-def bin_sums(terms: Terms, gammas: Array, knots: Knots) -> dict[str, Array]:
-    """Sums over each of t lists of terms; those of several blocks or samples add up."""
+def bin_sums(
+    terms: Terms, so_far: dict[str, Array], gammas: Array, knots: Knots
+) -> dict[str, Array]:
+    """Sums over each of t lists of terms, added to those `so_far`, which may be none."""
     shape = (terms.p.shape[0], 2, gammas.size, knots.ordered.size)
     level = None if terms.level is None else jnp.broadcast_to(terms.level, terms.p.shape)
 
-    def histogram(slot: Array, values: Array) -> Array:
-        return add_at(jnp.zeros(math.prod(shape), values.dtype), slot, values).reshape(shape)
+    def histograms(slot: Array, **parts: Array) -> dict[str, Array]:
+        empty = partial(jnp.zeros, math.prod(shape))
+        return {k: add_at(so_far.get(k, empty(v.dtype)), slot, v) for k, v in parts.items()}
 
     def fill(binned: Binned) -> dict[str, Array]:
         slot, value = binned
         if level is None:
-            return {"value": histogram(slot, value)}
+            return histograms(slot, value=value)
         weight = jnp.broadcast_to(level[..., None], value.shape).astype(value.dtype)
         if hardware.accelerated():
-            return {"value": histogram(slot, value), "level": histogram(slot, weight)}
+            return histograms(slot, value=value, level=weight)
         # On a CPU one scatter of pairs costs little more than one of single numbers.
-        both = histogram(slot, jax.lax.complex(value, weight))
-        return {"value": both.real, "level": both.imag}
+        return histograms(slot, both=jax.lax.complex(value, weight))
 
-    linear = jnp.array(jax.tree.map(row_sums, linear_side(terms)))
-    sums = with_bins(fill, terms, gammas, knots) | {"linear": linear}
-    if terms.level is None:
-        return sums
-    return sums | {"total": jnp.broadcast_to(row_sums(terms.level), shape[:1])}
+    plain = {"linear": jnp.array(jax.tree.map(row_sums, linear_side(terms)))}
+    if terms.level is not None:
+        plain["total"] = jnp.broadcast_to(row_sums(terms.level), shape[:1])
+    plain = {name: so_far.get(name, 0) + sums for name, sums in plain.items()}
+    return so_far | with_bins(fill, terms, gammas, knots) | plain
 
 
 def _by_product(bins: list[Array], knots: Knots) -> Array:
     readout = jnp.concatenate([knots.slope, knots.offset][: len(bins)])
-    return matmul(jnp.concatenate(bins, -1), readout)
+    return jnp.moveaxis(matmul(jnp.concatenate(bins, -1), readout), -1, 0)
 
 
 def _by_suffix_sums(bins: list[Array], knots: Knots) -> Array:
     """The same, with L times less arithmetic but in L steps."""
     lists = jnp.stack([part.reshape(-1, part.shape[-1]).T for part in bins], 1)
-    every, past = jax.lax.scan(
-        lambda total, row: (total + row,) * 2, jnp.zeros_like(lists[0]), lists, reverse=True
-    )
-    past, gentle = _take(past, knots.steep), knots.slope[0, :, None]
-    found = gentle * every[0] + (knots.slope[-1, :, None] - gentle) * past[:, 0]
-    if len(bins) > 1:
-        found += knots.offset[-1, :, None] * past[:, 1]
-    return found.T.reshape(*bins[0].shape[:-1], -1)
+    gentle = knots.slope[0]
+
+    def step(past: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, factors = now
+        past += row
+        return past, sum(jnp.unstack(past * factors[: len(bins), None]))
+
+    hinges = jnp.stack([knots.slope[-1] - gentle, knots.offset[-1]], 1)
+    past, found = jax.lax.scan(step, jnp.zeros_like(lists[0]), (lists[1:], hinges), reverse=True)
+    found += gentle[:, None] * (past[0] + lists[0, 0])
+    return found.reshape(-1, *bins[0].shape[:-1])
 
 
-def read_bins(sums: dict[str, Array], gammas: Array, knots: Knots) -> Float[Array, "t 2 G L"]:
-    """From `bin_sums` to both sides over the whole grid."""
+def read_bins(sums: dict[str, Array], gammas: Array, knots: Knots) -> Float[Array, "L t 2 G"]:
+    """From `bin_sums` to both sides over the whole grid. The knots must be of rising Λ."""
     bins = [sums[name] for name in ("value", "level") if name in sums]
-    total = sums["total"][:, None, None, None] if "total" in sums else 0
+    if "both" in sums:
+        bins = [sum(bins, sums["both"].real), sums["both"].imag]
+    bins = [part.reshape(-1, 2, gammas.size, knots.ordered.size) for part in bins]
+    total = sums["total"][:, None, None] if "total" in sums else 0
     linear = jnp.moveaxis(sums["linear"], -1, 0)
-    lower = (linear[..., :1] + linear[..., 1:] / gammas)[..., None] * knots.slope[0]
+    lower = (linear[..., :1] + linear[..., 1:] / gammas) * knots.slope[0, :, None, None, None]
     lower += (_by_product if hardware.accelerated() else _by_suffix_sums)(bins, knots)
-    return jnp.where(jnp.arange(2)[:, None, None] == 0, lower, total - lower)
+    return jnp.where(jnp.arange(2)[:, None] == 0, lower, total - lower)

@@ -57,16 +57,6 @@ def fold_blocks(step: Callable[[Carry, Rows], Carry], start: Carry, rows: Rows, 
     return jax.lax.scan(body, varying_like(start, rows), jnp.arange(0, n, size))[0]
 
 
-def sum_blocks(function: Callable[[Rows], Carry], rows: Rows, most: int) -> Carry:
-    """The sum of `function` over blocks of rows; its result's shape must not depend on theirs."""
-    if rows.cdf.shape[1] <= most:
-        return function(rows)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, rows))
-    return fold_blocks(
-        lambda total, block: jax.tree.map(jnp.add, total, function(block)), zero, rows, most
-    )
-
-
 def matmul(first: Array, second: Array) -> Array:
     """At full precision, which a GPU does not give by default."""
     product = jnp.matmul(first, second, precision="highest")

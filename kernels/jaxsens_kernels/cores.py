@@ -8,7 +8,7 @@ import inspect
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -18,6 +18,24 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LEAST_GAMMAS, _LEAST_VALUES = 8, 1 << 22  # For each thread.
+# For a program that is given one core, while other calls of it run on the rest.
+ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@cache
+def accepted(name: str, value: Any) -> bool:
+    """Whether this XLA still has the option."""
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def usable_cores() -> int:
@@ -44,6 +62,14 @@ def across_cores(jitted: Function) -> Function:
     """For a jitted function of `target` and `gammas`, whose result has Γ on axis 3."""
     signature = inspect.signature(jitted)
 
+    @cache
+    def on_one_core() -> Any:
+        static = [name for name in ("product", "algorithm") if name in signature.parameters]
+        options = {name: value for name, value in ONE_CORE.items() if accepted(name, value)}
+        return jax.jit(
+            wraps(jitted)(partial(jitted)), static_argnames=static, compiler_options=options
+        )
+
     @wraps(jitted)
     def call(*args: Any, **kwargs: Any) -> Any:
         given = signature.bind(*args, **kwargs).arguments
@@ -63,9 +89,11 @@ def across_cores(jitted: Function) -> Function:
         # JAX's scopes belong to a thread, so the caller's are carried over as they are.
         wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
+        alone = on_one_core()
+
         def run(part: np.ndarray) -> Any:
             with jax.enable_x64(wide), jax.default_device(device):
-                return jitted(**given | {"gammas": jax.device_put(part)}).block_until_ready()
+                return alone(**given | {"gammas": jax.device_put(part)}).block_until_ready()
 
         with ThreadPoolExecutor(threads) as pool:
             return _join(list(pool.map(run, parts)), gammas.size)

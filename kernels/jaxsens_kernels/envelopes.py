@@ -73,10 +73,21 @@ def nested_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
     return Tangent(value, slope * inner.by_cdf, slope * inner.by_propensity)
 
 
+def _product_pieces(p: Array, e: Array, gamma: Array, lam: Array) -> tuple[Array, Array, Array]:
+    low, high = tilt_limits(e, gamma)[0] * (1 / lam), tilt_limits(e, finite(gamma))[1] * finite(lam)
+    return low, high, (low * p >= 1 - high * (1 - p) - tie_width(p)) | jnp.isinf(gamma * lam)
+
+
+def before_bends(p: Array, e: Array, gamma: Array, lam: Array, product: bool) -> list[Array]:
+    """For each bend of a lower map, whether p is on the piece before it."""
+    if product:
+        return [_product_pieces(p, e, gamma, lam)[2]]
+    return [p <= switch(gamma), _confounding(p, e, gamma).value <= switch(lam)]
+
+
 def product_tangent(p: Array, e: Array, gamma: Array, lam: Array) -> Tangent:
     """The lower product relaxation with its slopes."""
-    low, high = tilt_limits(e, gamma)[0] * (1 / lam), tilt_limits(e, finite(gamma))[1] * finite(lam)
-    first = (low * p >= 1 - high * (1 - p) - tie_width(p)) | jnp.isinf(gamma * lam)
+    low, high, first = _product_pieces(p, e, gamma, lam)
     return Tangent(
         jnp.where(first, low * p, 1 - high * (1 - p)),
         jnp.where(first, low, high),

@@ -1,8 +1,8 @@
 """The CDF-bound process over (arm, side, threshold, Γ, Λ)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from . import hardware
 from .binned import bin_sums, make_knots, read_bins
-from .blocks import fold_blocks, split, sum_blocks
+from .blocks import fold_blocks, split
 from .cores import across_cores
 from .scopes import standard_promotion, varying_like
-from .score import Rows, Terms, both_samples, side_score, target_rows, threshold_terms
+from .score import Rows, both_samples, side_score, target_rows, threshold_terms
 from .types import Source, Target, as_axis, float_type
 
 Algorithm = Literal["auto", "direct", "binned"]
@@ -32,41 +32,6 @@ def use_bins(algorithm: Algorithm, lams: Array, product: bool) -> bool:
     if algorithm == "binned" and not possible:
         raise ValueError("binning needs the nested envelope in float32 or float64; use 'direct'")
     return algorithm == "binned" or (algorithm == "auto" and possible and lams.size > _FEW_LAMS)
-
-
-class Summer(NamedTuple):
-    """Sums lists of terms over the grid in two stages, so that blocks add up in between.
-
-    Attributes:
-        gather: from [t, m] terms to partial sums.
-        finish: from partial sums to [t, 2, G, L].
-        capacity: how many terms to give it at once.
-    """
-
-    gather: Callable[[Terms], dict[str, Array]]
-    finish: Callable[[dict[str, Array]], Array]
-    capacity: int
-
-
-def make_summer(gammas: Array, lams: Array, product: bool, algorithm: Algorithm = "auto") -> Summer:
-    """The binned or the direct way to sum."""
-    step = hardware.step_values(_STEP)
-    if use_bins(algorithm, lams, product):
-        knots = make_knots(lams)
-        gather = partial(bin_sums, gammas=gammas, knots=knots)
-        return Summer(gather, partial(read_bins, gammas=gammas, knots=knots), step // gammas.size)
-
-    def direct(terms: Terms) -> dict[str, Array]:
-        spread = jax.tree.map(lambda x: x[..., None, None, :], terms)
-        gamma, lam = gammas[:, None, None], lams[:, None]
-        sides = [side_score(spread, side, gamma, lam, product).sum(-1) for side in (0, 1)]
-        return {"value": jnp.stack(sides, 1)}
-
-    return Summer(direct, lambda sums: sums["value"], step // (gammas.size * lams.size))
-
-
-def _add(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
-    return first | {name: first[name] + x if name in first else x for name, x in second.items()}
 
 
 def _sum_directly(
@@ -104,13 +69,15 @@ def sum_samples(
         return reduce(
             jnp.add, (_sum_directly(r, thresholds, gammas, lams, product) for r in samples)
         )
-    summer, count = make_summer(gammas, lams, product, algorithm), thresholds.size
-    most = min(max(summer.capacity // 2, 512), hardware.step_values(2048))
+    order, count = varying_like(jnp.argsort(lams), lams), thresholds.size
+    knots, rank = make_knots(lams[order]), varying_like(jnp.argsort(order), lams)
+    capacity = hardware.step_values(_STEP) // gammas.size
+    most = min(max(capacity // 2, 512), hardware.step_values(2048))
     widest = min(max(rows.cdf.shape[1] for rows in samples), most)
     steps, width = split(
         count,
         min(
-            summer.capacity // (2 * widest),
+            capacity // (2 * widest),
             hardware.step_values(_STEP)
             // (4 * hardware.accelerated() + 1)
             // (gammas.size * lams.size),
@@ -122,14 +89,17 @@ def sum_samples(
         first = jnp.minimum(step * width, count - width)
         cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1)
 
-        def gather(block: Rows) -> dict[str, Array]:
+        def gather(sums: dict[str, Array], block: Rows) -> dict[str, Array]:
             p = block.cdf.swapaxes(1, 2).reshape(2 * width, -1)
-            return summer.gather(
-                threshold_terms(block, arm, p, cut(thresholds), np.tile(np.arange(width), 2))
-            )
+            terms = threshold_terms(block, arm, p, cut(thresholds), np.tile(np.arange(width), 2))
+            return bin_sums(terms, sums, gammas, knots)
 
-        narrow = (r._replace(cdf=cut(r.cdf), below=jax.tree.map(cut, r.below)) for r in samples)
-        sums = summer.finish(reduce(_add, (sum_blocks(gather, rows, most) for rows in narrow)))
+        bins: dict[str, Array] = {}
+        for whole in samples:
+            rows = whole._replace(cdf=cut(whole.cdf), below=jax.tree.map(cut, whole.below))
+            bins = jax.tree.map(jnp.zeros_like, jax.eval_shape(gather, bins, rows)) | bins
+            bins = fold_blocks(gather, bins, rows, most)
+        sums = jnp.moveaxis(read_bins(bins, gammas, knots)[rank], 0, -1)
         sums = sums.reshape(2, width, *sums.shape[1:]).swapaxes(1, 2)
         return jax.lax.dynamic_update_slice_in_dim(result, sums, first, 2), None
 

@@ -103,7 +103,7 @@ def test_out_writes_a_report_in_which_users_text_stays_text(arguments, tmp_path)
         (["--tau", "half"], "--tau takes numbers"),
         (["--treatment", "arm"], "no column 'arm'"),
         (["--draws", "200000"], "draws"),
-        (["--frontier-gamma", "1:4:1000", "--frontier-lambda", "1:3:1000"], "past the limit"),
+        (["--frontier-gamma", "1:4:3000", "--frontier-lambda", "1:3:3000"], "past the limit"),
         (["--subgroup", "x>=1"], "--subgroup takes"),
         (["--risk", "ratio"], "needs at="),
         (["--label", "weight=Weight"], "not a column of this analysis"),

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from helpers import PAIRS, analyse, coin, table, usual_fit
-from jaxsens.engine.frontiers import conclusions, screening
+from jaxsens.engine.frontiers import confidence_sets, grids, screening
 from jaxsens.engine.process import binned_grid, curves, evaluate
 
 
@@ -34,7 +34,7 @@ def test_a_frontier_from_the_nearby_thresholds_equals_one_from_all(make, monkeyp
 
     monkeypatch.setattr(evaluate, "sums", counted)
     quick = ask(0)
-    monkeypatch.setattr(conclusions, "estimate_near", curves.estimate)
+    monkeypatch.setattr(confidence_sets, "estimate_near", curves.estimate)
     whole = ask(np.inf)
     pd.testing.assert_frame_equal(quick.to_frame(), whole.to_frame())
     pd.testing.assert_frame_equal(quick.breakdown(), whole.breakdown())
@@ -49,3 +49,13 @@ def test_the_blocks_for_many_rows_give_the_same_limits(monkeypatch):
     monkeypatch.setattr(evaluate, "_MANY_ROWS", 0)
     for found, same in zip(answers(), expected, strict=True):
         assert_allclose(found, same, atol=1e-5)
+
+
+@pytest.mark.parametrize("make", [usual_fit, skewed_fit])
+def test_a_frontier_in_strips_equals_one_that_is_held_whole(make, monkeypatch):
+    grid, fitted = {"gamma": np.linspace(1, 5, 57), "lam": np.linspace(1, 3, 60)}, make()
+    monkeypatch.setattr(confidence_sets, "_edge_critical", lambda *_: (np.r_[2.3], np.full(6, 2)))
+    whole = fitted.frontier([0.3, 0.8], **grid).to_frame()
+    monkeypatch.setattr(grids, "WHOLE_PAIRS", 0)
+    monkeypatch.setattr(grids, "_STRIP_VALUES", 1)
+    pd.testing.assert_frame_equal(fitted.frontier([0.3, 0.8], **grid).to_frame(), whole, atol=1e-6)

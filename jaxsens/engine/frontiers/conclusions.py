@@ -13,7 +13,6 @@ from . import confidence_sets
 from .breakdown import Roots, search
 from .confidence_sets import Margins
 from .probes import ContrastProbe, QuantileProbe
-from .screening import estimate_near
 
 
 def root_pairs(roots: list[Roots]) -> Pairs:
@@ -35,10 +34,7 @@ class OfQuantiles(NamedTuple):
         """With the atom, or NaN, at which a density would mislead their band."""
         draws, process, _, options = self.asked
         if options.band == "studentized":
-            fitted = estimate_near(process, query)
-            return confidence_sets.studentized_margins(
-                draws, process, fitted, query, further
-            ), np.nan
+            return confidence_sets.studentized_margins(draws, process, query, further), np.nan
         fitted = estimate(process, query)
         margins = confidence_sets.uniform_margins(draws, process, fitted, query, further)
         return margins, atom_near(process, fitted) if draws.refits is None else np.nan

@@ -4,20 +4,19 @@ Hulls grow with Γ and Λ, so the sets can fail only where the true frontier run
 value is taken there alone. Standard errors vary smoothly, so they come from a coarse grid.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ...runtime.arrays import Array, cummax, matmul, namespace, unique
-from ...runtime.control import each
+from ...runtime.arrays import Array, namespace, unique
 from ..limits import contrasts, studentized, uniform, wald
 from ..limits.contrasts import Contrast
 from ..limits.critical import critical_values, normal_critical
 from ..limits.draws import Draws
 from ..limits.nesting import nested, rising
 from ..limits.refits import Sums
+from ..process.binned_grid import gammas_at_once
 from ..process.curves import (
     ORIGIN,
     Estimate,
@@ -30,9 +29,10 @@ from ..process.curves import (
 )
 from ..process.evaluation_points import at_thresholds, crossed, uncross
 from ..process.rows import Process
-from .screening import curves_near
+from .grids import RAYS, Coarse, edge_pairs, in_strips
+from .screening import curves_near, estimate_near
 
-_RAYS, _COARSE = 9, 7
+_OF_A_LIMIT = 400  # The values that a contrast's limits hold at each pair.
 
 
 class Margins(NamedTuple):
@@ -50,40 +50,17 @@ class Margins(NamedTuple):
     alone: Array = None
 
 
-def edge_pairs(kappa: Array, query: Query) -> Array:
-    """[ray, T]: along rays from (1, 1), the first pair that is broken, or else the last."""
-    xp, shape = namespace(kappa), np.array([query.gammas.size, query.lams.size])
-    angle = np.linspace(0, np.pi / 2, _RAYS)
-    direction = np.stack([np.cos(angle), np.sin(angle)])
-    tips = direction / direction.max(0) * (shape[:, None] - 1)
-    g, k = np.round(tips[..., None] * np.linspace(0, 1, shape.max())).astype(int)
-    path = g * shape[1] + k
-    before = (cummax(kappa[path], 1) < 0).sum(1).clip(0, shape.max() - 1)
-    return xp.take_along_axis(xp.asarray(path), before, 1)
-
-
-def coarse_pairs(query: Query) -> tuple[np.ndarray, Array]:
-    """A few of the grid's pairs, denser near (1, 1), and [few, P] weights that interpolate."""
-    xp, picks, weights = namespace(query.gammas, query.lams), [], []
-    for axis in map(xp.log, (query.gammas, query.lams)):
-        index = np.round(np.linspace(0, 1, _COARSE) ** 1.5 * (axis.size - 1)).astype(int)
-        picks.append(np.arange(axis.size) if axis.size <= _COARSE else np.unique(index))
-        weights.append(each(partial(xp.interp, axis, axis[picks[-1]]), xp.eye(picks[-1].size)))
-    return (picks[0][:, None] * query.lams.size + picks[1]).ravel(), xp.kron(*weights)
-
-
 def _upper_binds(bounds: Array, null: float) -> Array:
     return bounds[1] - null < null - bounds[0]
 
 
-def studentized_margins(
-    draws: Draws, process: Process, fitted: Estimate, query: Query, further: Pairs | None = None
-) -> Margins:
-    """For quantile effects; the band is joint over τ and along the frontier."""
-    xp, bounds, taus = namespace(process.table), hull(fitted), query.taus.size
-    kappa = margin(bounds, query.null)
+def _edge_critical(
+    draws: Draws, process: Process, fitted: Estimate, query: Query, further: Pairs | None
+) -> tuple[Array, Array]:
+    """The critical value that is joint over τ and the frontier, and `Margins.alone`."""
+    xp, kappa, taus = namespace(process.table), margin(hull(fitted), query.null), query.taus.size
     chosen = fitted.take(edge_pairs(kappa, query).ravel())
-    on_edge = np.tile(np.eye(taus, dtype=bool), (_RAYS, 1))
+    on_edge = np.tile(np.eye(taus, dtype=bool), (RAYS, 1))
     if further is not None:
         curves = xp.concatenate([chosen.curves, curves_near(process, further, query.taus)], 2)
         chosen = read_curves(process, curves, fitted.origin, chosen.pairs.join(further), query.taus)
@@ -98,20 +75,40 @@ def studentized_margins(
 
     largest = studentized.draw(draws, process, chosen, reduce)[1]
     joint = critical_values(largest[:, 0], query.alpha, True)[:1]
-    coarse, weights = coarse_pairs(query)
-    noise = studentized.measure(process, fitted.take(coarse))
-    noise = jax.tree.map(lambda v: matmul(v.swapaxes(2, 3), weights).swapaxes(2, 3), noise)
-    scales = studentized.make_scales(process, fitted, noise)
-    low, high = (
-        margin(
-            studentized.effect_limits(process, fitted, scales, joint, query.alpha, inward),
-            query.null,
+    return joint, critical_values(largest[:, 1], query.alpha)[RAYS * taus :]
+
+
+def studentized_margins(
+    draws: Draws, process: Process, query: Query, further: Pairs | None = None
+) -> Margins:
+    """For quantile effects. A dense grid takes its band from an outline, and goes in strips."""
+    xp, coarse = namespace(process.table), Coarse.of(query)
+    down, across = coarse.outline(query)
+    outline = query._replace(gammas=query.gammas[down], lams=query.lams[across])
+    fitted = estimate_near(process, outline)
+    joint, alone = _edge_critical(draws, process, fitted, outline, further)
+    noise = studentized.measure(process, fitted.take(coarse.among(down, across)))
+
+    def margins(rows: Any, fitted: Estimate) -> Array:
+        own = (coarse.interpolate(v.swapaxes(2, 3), rows).swapaxes(2, 3) for v in noise)
+        scales = studentized.make_scales(process, fitted, studentized.Noise(*own))
+        limits = (
+            studentized.effect_limits(process, fitted, scales, joint, query.alpha, inward)
+            for inward in (True, False)
         )
-        for inward in (True, False)
-    )
-    return Margins(
-        bounds, kappa, low, high, critical_values(largest[:, 1], query.alpha)[_RAYS * taus :]
-    )
+        return xp.stack([*hull(fitted), *(margin(ends, query.null) for ends in limits)])
+
+    def strip(rows: Array, part: Query) -> Array:
+        before, after = (down <= rows[0]).sum() - 1, (down < rows[-1]).sum()
+        corners = xp.stack([before * across.size, (after + 1) * across.size - 1])
+        return margins(rows, estimate_near(process, part, fitted.curves[:, :, corners]))
+
+    if fitted.pairs.gamma.size == query.gammas.size * query.lams.size:
+        found = margins(slice(None), fitted)
+    else:
+        values = 4 * max(process.grid.thresholds.size, 32 * query.taus.size)
+        found = in_strips(strip, query, process.table, gammas_at_once(query.lams), values)
+    return Margins(found[:2], margin(found[:2], query.null), found[2], found[3], alone)
 
 
 def uniform_margins(
@@ -163,13 +160,16 @@ def contrast_margins(
         1 * _upper_binds(contrast.report(bounds[:, edge]), query.null), np.arange(edge.size)
     ]
     joint = critical_values(abs(binding), query.alpha, True)[0].clip(normal_critical(query.alpha))
-    coarse, weights = coarse_pairs(query)
-    noise = contrasts.draw(None, process, contrast, arms[..., coarse], pairs.take(coarse))[0]
-    noise = jax.tree.map(lambda values: matmul(values, weights), noise)
-    low, high = (
-        kappa(contrasts.limits(process, contrast, arms, pairs, noise, joint, inward))
-        for inward in (True, False)
-    )
+    coarse, by_gamma = Coarse.of(query), arms.reshape(2, 2, query.gammas.size, -1)
+    few = coarse.among(*map(np.arange, by_gamma.shape[2:]))
+    noise = contrasts.draw(None, process, contrast, arms[..., few], pairs.take(few))[0]
+
+    def strip(rows: Array, part: Query) -> Array:
+        own = jax.tree.map(lambda values: coarse.interpolate(values, rows), noise)
+        about = process, contrast, by_gamma[:, :, rows].reshape(2, 2, -1), part.pairs, own, joint
+        return xp.stack([kappa(contrasts.limits(*about, inward)) for inward in (True, False)])
+
+    low, high = in_strips(strip, query, process.table, 1, _OF_A_LIMIT)
     alone = contrasts.alone(draws, errors, query.alpha, chosen.shape[2]).max(0)[edge.size :]
     return Margins(contrast.report(bounds)[..., None], kappa(bounds), low, high, alone)
 

@@ -10,9 +10,10 @@ from jaxsens_kernels import hardware
 
 from ...runtime.arrays import Array, cummax, known, namespace
 from ...runtime.blocks import block_size, where_needed
+from ...runtime.control import maybe
 from ..limits.critical import arm_freedom, student
 from ..process import evaluate
-from ..process.binned_grid import GAMMAS, grid_sums, lists_at_once
+from ..process.binned_grid import gammas_at_once, grid_sums, lists_at_once
 from ..process.curves import Estimate, Pairs, Query, origin_curves, read_curves
 from ..process.evaluation_points import Points, at_thresholds
 from ..process.quantile_noise import window
@@ -90,25 +91,36 @@ def curves_near(process: Process, pairs: Pairs, taus: Array) -> Array:
     return values_near(process, pairs, every, taus, reach(process, taus, pairs))
 
 
-def estimate_near(process: Process, query: Query) -> Estimate:
-    """`estimate`, for bands at the query's τ. Both axes rise."""
+def estimate_near(process: Process, query: Query, ends: Array = None) -> Estimate:
+    """`estimate`, for bands at the query's τ. Both axes rise.
+
+    Args:
+        ends: [arm, side, 2, Y], such curves at a pair with no more bias and one with no less.
+    """
     xp, lams, origin = namespace(process.table), query.lams, origin_curves(process)
     corner, count = Pairs(query.gammas[-1:], lams[-1:]), origin.shape[1]
-    far, slack = curves_near(process, corner, query.taus), reach(process, query.taus, corner)
-    near, parts = xp.tile(origin[:, None, None], (1, 2, 1, 1)), []
-    step = block_size(process.table, GAMMAS, query.gammas.size)
+    if ends is None:
+        near = xp.tile(origin[:, None, None], (1, 2, 1, 1))
+        far = curves_near(process, corner, query.taus)
+    else:
+        near, far = xp.split(ends, 2, 2)
+    slack, parts = reach(process, query.taus, corner), []
+    step = block_size(process.table, gammas_at_once(lams), query.gammas.size)
     for gammas in (query.gammas[k : k + step] for k in range(0, query.gammas.size, step)):
 
         def some(places: Array, gammas: Array = gammas) -> Array:
             at = at_thresholds(process, places % count)
-            return grid_sums(process, places // count, at, gammas, lams).reshape(places.size, 2, -1)
+            return grid_sums(process, places // count, at, gammas, lams)
 
         todo = may_meet(near, far, query.taus, slack).any((1, 2)).ravel()
-        fill = xp.moveaxis(near, 3, 1).reshape(-1, 2, 1).repeat(gammas.size * lams.size, 2)
-        found = where_needed(todo, some, fill, lists_at_once(process, gammas, lams))
-        parts.append(xp.moveaxis(found.reshape(2, count, 2, -1), 1, 3))
+        # The thresholds lie together in memory, for sorting.
+        fill = xp.tile(near.swapaxes(0, 1).reshape(2, 1, 1, -1), (1, gammas.size, lams.size, 1))
+        found = where_needed(
+            todo, some, xp.moveaxis(fill, 3, 0), lists_at_once(process, gammas, lams)
+        )
+        parts.append(xp.moveaxis(xp.moveaxis(found, 0, 3).reshape(2, -1, 2, count), 2, 0))
         near = parts[-1][:, :, -lams.size, None]
-    # A copy puts the thresholds together in memory, for sorting.
-    curves = xp.concatenate(parts, 2).copy()
-    curves = xp.where(query.pairs.unbiased[:, None], origin[:, None, None], curves)
+    curves = xp.concatenate(parts, 2) if len(parts) > 1 else parts[0]
+    if maybe(query.pairs.unbiased.any()):
+        curves = xp.where(query.pairs.unbiased[:, None], origin[:, None, None], curves)
     return read_curves(process, curves, origin, query.pairs, query.taus)

@@ -78,7 +78,7 @@ def studentized_width(
     critical = critical_values(largest, query.alpha, joint).clip(normal_critical(query.alpha))
     multiple = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None])
     sign = np.array([-1, 1])[:, None, None]
-    limit = spread.value + spread.distance((sign * multiple)[..., None])[..., 0]
+    limit = spread.value + spread.distance(sign * multiple)
     # Thresholds follow the outcomes, so the outermost count a person however rare such people are.
     end = (sign > 0).astype(curves.dtype)
     return sign * (xp.where(abs(limit - end) < grain, end, limit) - curves)

@@ -10,9 +10,7 @@ import jax
 import numpy as np
 
 from ...runtime.arrays import Array, constant, dot, namespace
-from ..process import evaluate
 from ..process.curves import Interval, Pairs, Query
-from ..process.evaluate import RUN
 from ..process.evaluation_points import crossed, uncross
 from ..process.functionals import Functional
 from ..process.quantile_noise import by_pairs, envelope_slope, norm, per, skewness
@@ -24,14 +22,6 @@ from .score_limits import Spread, difference_limit, make_spread
 
 SCALES = ("difference", "ratio", "odds")
 _OUTWARD = constant([[-1], [1]])
-
-
-def _errors(process: Process, what: Functional, pairs: Pairs) -> Array:
-    xp, count = namespace(process.table), what.weight.size
-    length = 1 if count == 1 else -(-count // RUN) * RUN
-    points = crossed(*pairs, what.evaluation_points.take(np.minimum(np.arange(length), count - 1)))
-    factor = xp.tile(xp.pad(what.weight, (0, length - count)), 2) / what.unit
-    return what.by_bound(uncross(evaluate.influence(process, points, factor, length))[:, :, :, 0])
 
 
 class Contrast(NamedTuple):
@@ -141,15 +131,15 @@ def draw(
     unit = contrast.what.unit
 
     def some(index: Any) -> tuple[Noise, Array]:
-        parts = contrast.aligned(_errors(process, contrast.what, pairs.take(index)))
+        parts = contrast.aligned(contrast.what.errors(process, pairs.take(index)))
         noise = _noise(process, contrast, parts, slopes[..., index])
         if draws is None or not multipliers:
             return noise, None
         drawn = (draws.multiply(parts) * slopes[..., index, None]).sum(0)
         return noise, per(drawn, noise.se[..., None] / unit).swapaxes(1, 2)
 
-    points, count = 4 * -(-contrast.what.weight.size // RUN), draws.count if draws else 0
-    noise, errors = by_pairs(process, some, pairs.gamma.size, points, count, -1)
+    count = draws.count if draws else 0
+    noise, errors = by_pairs(process, some, pairs.gamma.size, 4, count, -1)
     if draws is None or multipliers:
         return noise, None if errors is None else errors.swapaxes(1, 2)
 
@@ -234,7 +224,7 @@ def limits(
     excess = (noise.fourth - skewed).clip(0) * (noise.se / what.unit / (total + 1e-30)) ** 4
     multiple = student(critical, xp.minimum(_freedom(process, study, total), tail_freedom(excess)))
     if 0 in contrast.signs:
-        moved = spread.value + spread.distance((direction * multiple)[..., None])[..., 0]
+        moved = spread.value + spread.distance(direction * multiple)
         found = moved[contrast.signs.index(1)] * what.unit
     else:
         covariance = noise.correlation * (noise.arm_se / what.unit).prod(0)

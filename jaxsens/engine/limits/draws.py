@@ -26,7 +26,7 @@ class Draws:
     def multiply(self, errors: Array) -> Array:
         """Draws [..., count] of the sum of groups' errors [..., groups]."""
         xp, shape, groups = namespace(errors), errors.shape[:-1], errors.shape[-1]
-        errors = errors.reshape(-1, groups).astype(np.float32)
+        errors = xp.asarray(errors.reshape(-1, groups), np.float32)
         if groups > _MULTIPLIERS:
             signs = xp.sign(random.normal(random.fold_in(self.key, 0), (groups,)))
             signed = xp.pad(errors * signs, ((0, 0), (0, -groups % _MULTIPLIERS)))
@@ -36,7 +36,9 @@ class Draws:
             shape_of_noise = size, min(step, self.count - start)
             noise = random.same_normal(random.fold_in(self.key, 1 + start), shape_of_noise)
             parts.append(matmul(errors, noise))
-        return xp.concatenate(parts, 1).reshape(*shape, self.count)
+        return (xp.concatenate(parts, 1) if len(parts) > 1 else parts[0]).reshape(
+            *shape, self.count
+        )
 
     def refit(
         self,

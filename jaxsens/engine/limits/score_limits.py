@@ -6,6 +6,7 @@ that is Wilson's interval, and for two of them nearly Miettinen and Nurminen's.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +36,10 @@ class Spread(NamedTuple):
         return self.variance + self.growth.max(0) ** 2
 
     def distance(self, critical: Array) -> Array:
-        """How far the limit lies, signed as `critical` [..., K] is."""
+        """How far the limit lies, signed as `critical` is, which may have further leading axes."""
         xp, up = namespace(self, critical), critical > 0
-        growth, room = (xp.where(up, v[1][..., None], v[0][..., None]) for v in self[2:])
-        se, t = xp.sqrt(self.variance)[..., None], xp.minimum(xp.abs(critical), 1e3)
+        growth, room = (xp.where(up, v[1], v[0]) for v in self[2:])
+        se, t = xp.sqrt(self.variance), xp.minimum(xp.abs(critical), 1e3)
         unit = se + growth + 1e-30
         se, growth, near = se / unit, growth / unit, xp.minimum(unit / room, 1e9)
         a, b = 1 + t**2 * growth * near, t**2 * (growth - se**2 * near)
@@ -46,7 +47,7 @@ class Spread(NamedTuple):
         score = xp.where(b > 0, (b + root) / (2 * a), 2 * (t * se) ** 2 / (root - b + 1e-30))
         # From one or two events, the score limit toward zero stops too soon.
         left = xp.maximum(1 - t * se * near / _ROOT, 0)
-        rooted = t * se * sum(left**k for k in range(_ROOT)) / _ROOT
+        rooted = t * se * reduce(lambda total, _: 1 + left * total, range(1, _ROOT), 1) / _ROOT
         found = xp.minimum(unit * xp.maximum(score, rooted), room)
         return xp.where(up, 1, -1) * xp.where(xp.isinf(critical), room, found)
 
@@ -107,13 +108,13 @@ def difference_limit(
     xp, sizes = namespace(pair, critical), pair.floored**0.5
     correlation = xp.clip(-covariance / (sizes[0] * sizes[1] + 1e-30), -1, 1)
     apart, (first, second) = xp.arccos(correlation), (sizes[k] * slopes[k] for k in (0, 1))
-    best = xp.arctan2(second * xp.sin(apart), first + second * correlation)[..., None]
-    apart = apart[..., None]
-    angle = xp.concatenate([best * _HALF_FAN, best + (apart - best) * _HALF_FAN[1:]], -1)
-    radius = (direction * critical)[..., None]
-    moves = xp.stack([-radius * xp.cos(angle), radius * xp.cos(apart - angle)])
-    moved = link(pair.value[..., None] + pair.distance(moves))
-    outward = xp.asarray(direction)[..., None] * (moved[1] - moved[0])
+    best = xp.arctan2(second * xp.sin(apart), first + second * correlation)
+    # The angles come first, so that NumPy's inner loops are long.
+    fan, radius = _HALF_FAN.reshape(-1, *[1] * best.ndim), direction * critical
+    angle = xp.concatenate([best * fan, best + (apart - best) * fan[1:]])
+    moves = xp.stack([-radius * xp.cos(angle), radius * xp.cos(apart - angle)], 1)
+    moved = link(pair.value + pair.distance(moves))
+    outward = direction * (moved[:, 1] - moved[:, 0])
     # Where a ratio has no value, as for 0/0, or nothing is known, the limit is unbounded.
     unknown = xp.isnan(outward) | xp.isinf(radius)
-    return direction * xp.where(unknown, xp.inf, outward).max(-1)
+    return direction * xp.where(unknown, xp.inf, outward).max(0)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, constant, dot, namespace
+from ...runtime.arrays import Array, constant, dot, namespace, take_in_rows
 from ...runtime.control import maybe
 from ..process import evaluate, inversion
 from ..process.curves import Estimate, Interval, around, ends, from_gaps, hull, least_difference
@@ -92,12 +92,10 @@ class Statistics(NamedTuple):
     Attributes:
         outward: [end, P, T, draws], errors that make a gap too large, and the hull too narrow.
         inward: those that make it too small.
-        either: [P, draws], the largest error of any one curve, either way.
     """
 
     outward: Array
     inward: Array
-    either: Array
 
 
 def _partner(values: Array) -> Array:
@@ -109,7 +107,7 @@ def _at_brackets(fitted: Estimate) -> Array:
     """The sorted curves on either side of each crossing, [arm, side, P, T, 2]."""
     place = (fitted.crossing[..., None] + _BRACKETS).clip(0, fitted.curves.shape[-1] - 1)
     flat = place.reshape(*place.shape[:3], -1)
-    return namespace(place).take_along_axis(fitted.ordered, flat, -1).reshape(place.shape)
+    return take_in_rows(fitted.ordered, flat).reshape(place.shape)
 
 
 def _noise(process: Process, errors: Array) -> Noise:
@@ -158,26 +156,44 @@ def make_scales(process: Process, fitted: Estimate, noise: Noise) -> Scales:
     return Scales(se, sparsity / xp.sqrt(variance), shift, in_reach, ends(smooth)[1], freedom)
 
 
-def statistics(errors: Array, scales: Scales) -> Statistics:
-    """Step 3, from draws of the curves' errors at the brackets: [arm, side, P, T, 2, draws]."""
-    xp = namespace(errors)
-    low, high = ends(errors[..., 1, :] * scales.slope[..., None])
-    z = errors * (scales.in_reach / scales.se[..., None])[..., None]
-    up, down = (xp.maximum(sign * z, 0).max(-2) for sign in (1, -1))
-    (low_up, high_up), (low_down, high_down), smooth = (
-        ends(up),
-        ends(down),
-        scales.smooth[..., None],
-    )
+def _standardised(errors: Array, scales: Scales) -> tuple[Array, Array]:
+    """Each curve's largest error upward, and downward."""
+    z = errors * (scales.in_reach / scales.se[..., None]).astype(errors.dtype)[..., None]
+    return z.max(-2).clip(0), (-z.min(-2)).clip(0)
+
+
+def _gap_errors(errors: Array, scales: Scales) -> Array:
+    low, high = ends(errors[..., 1, :] * scales.slope.astype(errors.dtype)[..., None])
+    return high - low
+
+
+def statistics(errors: Array, scales: Scales, multiply: Any = lambda drawn: drawn) -> Statistics:
+    """Step 3, from the curves' errors at the brackets: [arm, side, P, T, 2, draws].
+
+    Or from the groups' errors, which `multiply` turns into draws.
+    """
+    if not maybe(~scales.smooth.all()):
+        # A smooth gap is linear in the four errors, so they can be combined first.
+        gap = multiply(_gap_errors(errors, scales))
+        return Statistics(gap, -gap)
+    xp, drawn, smooth = namespace(errors), multiply(errors), scales.smooth[..., None]
+    (low_up, high_up), (low_down, high_down) = map(ends, _standardised(drawn, scales))
+    gap = _gap_errors(drawn, scales)
     # A curve that errs upward puts its quantile too low.
     return Statistics(
-        xp.where(smooth, high - low, xp.hypot(high_up, low_down) - _ROUGH_EXCESS),
-        xp.where(smooth, low - high, xp.hypot(high_down, low_up) - _ROUGH_EXCESS),
-        xp.maximum(up, down).max((0, 1, 3)),
+        xp.where(smooth, gap, xp.sqrt(high_up**2 + low_down**2) - _ROUGH_EXCESS),
+        xp.where(smooth, -gap, xp.sqrt(high_down**2 + low_up**2) - _ROUGH_EXCESS),
     )
 
 
-def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple[Scales, Array]:
+def largest_error(errors: Array, scales: Scales, multiply: Any = lambda drawn: drawn) -> Array:
+    """In place of `statistics`: [P, draws], the largest error of any one curve, either way."""
+    return namespace(errors).maximum(*_standardised(multiply(errors), scales)).max((0, 1, 3))
+
+
+def draw(
+    draws: Draws, process: Process, fitted: Estimate, reduce: Any, statistic: Any = statistics
+) -> tuple[Scales, Array]:
     """Steps 1 to 3. `reduce(statistics, pairs)` keeps part of some pairs, [P, ..., draws]."""
     xp = namespace(process.table)
     if draws.refits is not None:
@@ -189,7 +205,7 @@ def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple
             change = scale * (drawn.points - centre).reshape(scales.in_reach.shape)
             # Both signs count: a small refit's own bias must not be mistaken for the estimate's.
             both = xp.stack([change, -change], -1)
-            return reduce(statistics(both, scales), slice(None)).max(-1)
+            return reduce(statistic(both, scales), slice(None)).max(-1)
 
         return scales, draws.refit(deviation, points)
 
@@ -197,8 +213,8 @@ def draw(draws: Draws, process: Process, fitted: Estimate, reduce: Any) -> tuple
         part = fitted.take(pairs)
         errors = errors_near(process, part, _BRACKETS)
         noise = _noise(process, errors)
-        kept = reduce(statistics(draws.multiply(errors), make_scales(process, part, noise)), pairs)
-        return noise, kept[None, None]
+        found = statistic(errors, make_scales(process, part, noise), draws.multiply)
+        return noise, reduce(found, pairs)[None, None]
 
     noise, kept = by_pairs(
         process, some, fitted.pairs.gamma.size, 8 * fitted.taus.size, draws.count, 2
@@ -268,7 +284,7 @@ def arm_quantiles(
 ) -> Interval:
     """Each quantile bound (twice) and its two limits, [2, arm, side, P, T]."""
     xp = namespace(process.table)
-    scales, largest = draw(draws, process, fitted, lambda found, _: found.either)
+    scales, largest = draw(draws, process, fitted, lambda found, _: found, largest_error)
     critical = xp.maximum(critical_values(largest, alpha, joint), normal_critical(alpha))
     move = student(critical[:, None], arm_freedom(process.sizes)[:, None, None, None]) * scales.se
     limits = [

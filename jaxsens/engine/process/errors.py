@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.sample import Sample
-from ...runtime.arrays import Array, linalg, matmul, namespace
-from ...runtime.blocks import in_chunks, selected
+from ...runtime.arrays import Array, add_at, linalg, matmul, namespace
+from ...runtime.blocks import block_size, selected
 from ..weights import balance
 from ..weights.balance import Balanced, Columns
 from ..weights.populations import Weights, by_unit, effective_size, effective_units
@@ -77,14 +77,15 @@ def describe_errors(
         enlarged = weights.arms / xp.sqrt(1 - spent)[:, None]
 
     moments = _whitened(sample, whole)
-    slopes, loadings = [], []
+    # Pages that are never written, as the target's rows', take no memory.
+    slopes, loadings = xp.zeros((fits[0][1].means.size if fits else 0, sample.size), np.float32), []
     for arm in (0, 1):
         of_rest, along = design.sums(level[:, None]), matmul(moments.T, level[:, None])
         if fits:
-            slope, explained, shifted = _regression(
+            slopes = _with_slopes(slopes, sample, *fits[arm])
+            explained, shifted = _regression(
                 sample, design, *fits[arm], enlarged[arm], level, moments
             )
-            slopes.append(slope)
             of_rest, along = (
                 xp.concatenate([explained, of_rest], 1),
                 xp.concatenate([shifted, along], 1),
@@ -93,7 +94,7 @@ def describe_errors(
     errors = Errors(
         design,
         (enlarged.sum(0) * corrected).astype(np.float32),
-        slopes[0] + slopes[1] if fits else xp.zeros((0, sample.size), np.float32),
+        slopes,
         xp.concatenate([xp.ones((1, sample.size)), moments.T], dtype=np.float32),
         xp.stack(loadings).astype(np.float32),
     )
@@ -112,6 +113,15 @@ def describe_errors(
     )
 
 
+def _with_slopes(slopes: Array, sample: Sample, columns: Columns, fit: Balanced) -> Array:
+    """With one arm's map from residuals to its regression's slopes added."""
+    size, step = block_size(sample, sample.n_source, sample.size), balance.rows_at_once(sample)
+    for rows in (slice(start, start + step) for start in range(0, size, step)):
+        own = matmul(fit.inverse, columns(rows).T * fit.base[rows]).astype(np.float32)
+        slopes = add_at(slopes, (slice(None), rows), own)
+    return slopes
+
+
 def _regression(
     sample: Sample,
     design: Design,
@@ -120,11 +130,8 @@ def _regression(
     weight: Array,
     level: Array,
     moments: Array,
-) -> tuple[Array, Array, Array]:
-    """The map from residuals to slopes; what slopes explain by group, and along the moments."""
-
-    def slopes(rows: slice) -> Array:
-        return matmul(fit.inverse, columns(rows).T * fit.base[rows]).astype(np.float32)
+) -> tuple[Array, Array]:
+    """What the slopes explain by group, and along the moments."""
 
     def explained(rows: slice) -> tuple[Array, Array]:
         h = columns(rows)
@@ -132,8 +139,7 @@ def _regression(
         added = level[rows, None] * (fit.means - h)
         return design.sums(weight[rows, None] * h + added, rows), matmul(moments[rows].T, added)
 
-    step = balance.rows_at_once(sample)
-    return in_chunks(slopes, sample.size, step, 1), *balance.sum_chunks(explained, sample)
+    return balance.sum_chunks(explained, sample)
 
 
 def _whitened(sample: Sample, whole: Array) -> Array:

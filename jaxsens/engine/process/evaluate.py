@@ -4,6 +4,7 @@ Rows and points go in blocks of fixed sizes, so the same few programs serve ever
 """
 
 import operator
+from collections.abc import Iterable
 from functools import partial, reduce
 from typing import Any
 
@@ -22,7 +23,6 @@ from ...runtime.threads import parallel
 from .evaluation_points import EvaluationPoints, Points
 from .rows import Process, Table
 
-RUN = 8  # Points that add up to one statistic come in whole runs of this many.
 _THREADED_VALUES, _MANY_ROWS = 1 << 19, 1 << 15
 _TRACED_VALUES, _ACCELERATOR_VALUES = 1 << 17, 1 << 26  # In one step, and in one call.
 
@@ -56,17 +56,19 @@ def block_inputs(
     return jax.tree.map(lambda part: padded(part, *shape), found) if shape else found
 
 
+def share_below(outcome: Array, low: Array, high: Array) -> Array:
+    """1{Y ≤ y}, averaged exactly over stretches of y, so that no tail is cut short."""
+    xp, room, width = namespace(outcome, low), high - outcome, high - low
+    return xp.where(room >= width, 1, xp.maximum(room, 0) * (1 / xp.where(width > 0, width, 1)))
+
+
 def block_terms(
     table: Array, inputs: Any, arm: Array, low: Array, high: Array
 ) -> tuple[Terms, Array]:
     """The score's terms [points, rows] with bare residuals, and the weights on those."""
     rows, (p, below), treated = Table(*table), inputs, arm[:, None] == 1
     if below is None:
-        # Over a stretch the indicator is averaged exactly, so no tail is cut short.
-        room, width = high[:, None] - rows.outcome, (high - low)[:, None]
-        below = jnp.where(
-            room >= width, 1, jnp.maximum(room, 0) * (1 / jnp.where(width > 0, width, 1))
-        )
+        below = share_below(rows.outcome, low[:, None], high[:, None])
     p = p.astype(table.dtype)
     terms = Terms(
         p,
@@ -79,12 +81,12 @@ def block_terms(
 
 
 def _parts(table: Array, inputs: Any, points: Array, product: bool) -> tuple[Array, Array, Array]:
-    arm, side, gamma, lam, low, high, factor = points
+    arm, side, gamma, lam, low, high = points
     terms, weight = block_terms(table, inputs, arm, low, high)
     level, residual, propensity_residual = side_parts(
         terms, side[:, None], gamma[:, None], lam[:, None], product
     )
-    return (level + propensity_residual) * factor[:, None], residual * factor[:, None], weight
+    return level + propensity_residual, residual, weight
 
 
 @program()
@@ -94,39 +96,38 @@ def _sums(table: Array, inputs: Any, points: Array, *, product: bool) -> Array:
 
 
 @program()
-def _scores(table: Array, inputs: Any, points: Array, *, product: bool, run: int) -> Array:
-    parts = (part.astype(jnp.float32) for part in _parts(table, inputs, points, product)[:2])
-    # Adding slices vectorises, which XLA's own reduction on a CPU does not.
-    return tuple(sum(jnp.unstack(part.reshape(-1, run, part.shape[1]), axis=1)) for part in parts)
+def _scores(table: Array, inputs: Any, points: Array, *, product: bool) -> Array:
+    return tuple(part.astype(jnp.float32) for part in _parts(table, inputs, points, product)[:2])
+
+
+def many_rows(process: Process) -> bool:
+    return process.sample.size > _MANY_ROWS
 
 
 def _block_shape(process: Process, points: int) -> tuple[int, int]:
     """Points and rows in one call."""
     size = process.sample.size
     # A search asks for few points at a time, and on many rows the padding would be most of it.
-    width, height = (16, 8192) if size > _MANY_ROWS else (128, 1024)
+    width, height = (16, 8192) if many_rows(process) else (128, 1024)
     if hardware.accelerated():
         height = min(rung(size, 4096), 1 << 17)
         width = min(rung(points, 512), _ACCELERATOR_VALUES // height)
     return block_size(process.table, width, points), block_size(process.table, height, size)
 
 
-def _over_blocks(process: Process, points: Points, factor: Array, function: Any, use: Any) -> Any:
+def _over_blocks(process: Process, points: Points, function: Any, use: Any) -> Any:
     """For each block of rows, `use(rows, results)`, with results in the points' flat order.
 
-    `function` gives a tree of arrays, with a row for each point or for each run of points.
+    `function` gives a tree of arrays, with a row for each point.
     """
     xp, size, count = namespace(process.table), process.sample.size, points.arm.size
-    function, factor = (
-        partial(function, product=process.product),
-        xp.broadcast_to(factor, points.side.shape),
-    )
-    width, height = _block_shape(process, factor.size)
+    function, total = partial(function, product=process.product), points.side.size
+    width, height = _block_shape(process, total)
     # Variants share their inputs, unless so few points would leave the blocks mostly empty.
-    if factor.size <= width or -count % width > count // 3:
-        points, factor, count = points.flat(), factor.ravel(), factor.size
+    if total <= width or -count % width > count // 3:
+        points, count = points.flat(), total
     at = points.evaluation_points
-    fields = xp.broadcast_arrays(*points[:4], at.low, at.high, factor)
+    fields = xp.broadcast_arrays(*points[:4], at.low, at.high)
     packed = xp.stack(fields, -2, dtype=float).reshape(-1, len(fields), count)
     parts = [slice(start, start + width) for start in range(0, count, width)]
     variants = [
@@ -134,13 +135,13 @@ def _over_blocks(process: Process, points: Points, factor: Array, function: Any,
     ]
 
     def join(*results: Array) -> Array:
-        run, every = width // len(results[0]), len(packed)
-        sizes = (min(width, count - part.start) // run for part in parts)
+        every = len(packed)
         cut = [
-            [found[:kept] for found in results[k * every : (k + 1) * every]]
-            for k, kept in enumerate(sizes)
+            [found[: count - part.start] for found in results[k * every : (k + 1) * every]]
+            for k, part in enumerate(parts)
         ]
-        return xp.concatenate([found for variant in zip(*cut, strict=True) for found in variant])
+        whole = [found for variant in zip(*cut, strict=True) for found in variant]
+        return xp.concatenate(whole) if len(whole) > 1 else whole[0]
 
     def one(start: int) -> Any:
         rows, results = slice(start, min(start + height, size)), []
@@ -150,7 +151,7 @@ def _over_blocks(process: Process, points: Points, factor: Array, function: Any,
             results += [function(table, inputs, variant) for variant in own]
         return use(rows, jax.tree.map(join, *results))
 
-    return parallel(one, range(0, size, height), size * factor.size > _THREADED_VALUES)
+    return parallel(one, range(0, size, height), size * total > _THREADED_VALUES)
 
 
 def points_at_once(process: Process) -> int:
@@ -162,7 +163,7 @@ def sums(process: Process, points: Points) -> Array:
     """The estimate at each point."""
 
     def of(points: Points) -> Array:
-        return reduce(operator.add, _over_blocks(process, points, 1.0, _sums, lambda _, own: own))
+        return reduce(operator.add, _over_blocks(process, points, _sums, lambda _, own: own))
 
     count, shape = points.side.size, points.side.shape
     most = block_size(process.table, count, points_at_once(process))
@@ -172,38 +173,41 @@ def sums(process: Process, points: Points) -> Array:
     return in_chunks(lambda run: of(flat.take(run)), count, most, like=process.table).reshape(shape)
 
 
-def influence(process: Process, points: Points, factor: Array = 1.0, length: int = 1) -> Array:
-    """Each group's share in the estimate's error, [..., statistics, groups], in float32.
+def by_group(process: Process, rows: slice, scores: tuple[Array, Array]) -> tuple[Any, ...]:
+    """What `group_errors` needs of a block of rows.
 
-    A statistic is one point, or the sum over `length` points (whole runs) times `factor`.
+    `scores` are [statistics, rows] twice: the rest of the score, and its bare residual's part.
     """
-    xp, errors = namespace(process.table), process.errors
-    run, design, group = min(length, RUN), errors.design, errors.design.group
+    errors, design = process.errors, process.errors.design
+    rest, residual = (part[:, : rows.stop - rows.start] for part in scores)
+    fitted = (
+        matmul(residual, errors.of_residuals[:, rows].T),
+        matmul(rest, errors.of_rest[:, rows].T),
+    )
+    total = residual * errors.weight[rows]
+    total += rest
+    placed = rows, total
+    if design.group is not None:
+        placed = group_sums(design.group[rows], total, design.groups)
+    return *placed, namespace(total).concatenate(fitted, 1)
 
-    def by_group(rows: slice, found: tuple[Array, Array]) -> tuple[Any, Array, Array]:
-        size = rows.stop - rows.start
-        rest, residual = (part[:, :size] for part in found)
-        if length > run:
-            rest, residual = (
-                part.reshape(-1, length // run, size).sum(1) for part in (rest, residual)
-            )
-        fitted = (
-            matmul(residual, errors.of_residuals[:, rows].T),
-            matmul(rest, errors.of_rest[:, rows].T),
-        )
-        total = rest + residual * errors.weight[rows]
-        placed = (rows, total) if group is None else group_sums(group[rows], total, design.groups)
-        return *placed, xp.concatenate(fitted, 1)
 
-    arm = xp.broadcast_to(points.arm, points.side.shape)[..., ::length]
+def group_errors(process: Process, arm: Array, blocks: Iterable[tuple[Any, ...]]) -> Array:
+    """[..., groups], in float32, for statistics of these arms."""
+    xp, errors, design = namespace(process.table), process.errors, process.errors.design
     shape, fitted = (arm.size, errors.loadings.shape[2]), np.zeros(1)
     # Groups that are scattered are added to faster when each is one stretch of memory.
-    total = xp.zeros(shape, np.float32) if group is None else xp.zeros(shape[::-1], np.float32).T
-    blocks = _over_blocks(process, points, factor, partial(_scores, run=run), by_group)
+    scattered = design.group is not None
+    total = xp.zeros(shape[::-1], np.float32).T if scattered else xp.zeros(shape, np.float32)
     for where, part, moments in blocks:
         total, fitted = add_at(total, (slice(None), where), part), fitted + moments
-    by_arm = xp.concatenate([fitted * (arm.reshape(-1, 1) == a) for a in (0, 1)], 1).astype(
-        np.float32
-    )
-    found = design.within_strata(total - matmul(by_arm, errors.loadings.reshape(-1, shape[1])))
-    return found.reshape(*arm.shape, -1)
+    by_arm = xp.concatenate([fitted * (arm.reshape(-1, 1) == a) for a in (0, 1)], 1)
+    total -= matmul(by_arm.astype(np.float32), errors.loadings.reshape(-1, shape[1]))
+    return design.within_strata(total).reshape(*arm.shape, -1)
+
+
+def influence(process: Process, points: Points) -> Array:
+    """Each group's share in the estimate's error at each point, [..., groups]."""
+    arm = namespace(process.table).broadcast_to(points.arm, points.side.shape)
+    blocks = _over_blocks(process, points, _scores, partial(by_group, process))
+    return group_errors(process, arm, blocks)

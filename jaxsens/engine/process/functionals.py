@@ -1,22 +1,28 @@
 """Quantities that are linear in a CDF: means, risks and survival."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ...nuisance.learners.cdfs import at_rows
 from ...runtime.arrays import Array, matmul, namespace, segment_sum
 from ...runtime.blocks import selected
 from ...runtime.control import maybe
 from ..weights.unseen import rare_reach
-from .binned_grid import grid_curves
+from . import evaluate
+from .binned_grid import grid_curves, grid_totals, worth_binning
 from .curves import ORIGIN, Pairs, Query, curves_at
-from .evaluation_points import EvaluationPoints
+from .evaluation_points import EvaluationPoints, crossed, uncross
+from .integrals import Integral
+from .quantile_noise import by_pairs
 from .rows import Process
 
 # An outermost stretch with this little of an arm, and this much of the target, hides a tail.
 _SPARSE_END, _CROWDED_END = 0.02, 0.1
 _SPARSE_THRESHOLDS = 20
 _CHANCE_ROWS = 3  # So many may be absent from it by chance.
+_FEW_LAMS = 10  # With no more, integrating at each pair is quicker than binning.
 
 
 class Functional(NamedTuple):
@@ -30,6 +36,7 @@ class Functional(NamedTuple):
         reach: if not, [down or up, arm], how far off a person whom the sample lacks could be.
         grain: [arm], that person's weight.
         origin: each arm's value at (1, 1), [arm, 2, 1].
+        integral: for several points, their sum in `unit`s.
     """
 
     offset: Array
@@ -42,6 +49,7 @@ class Functional(NamedTuple):
     reach: Array
     grain: Array
     origin: Array = None
+    integral: Integral | None = None
 
     @property
     def unit(self) -> Array:
@@ -49,21 +57,40 @@ class Functional(NamedTuple):
         total = abs(self.weight).sum()
         return total + (total == 0)
 
-    def of(self, curves: Array) -> Array:
-        """Each arm's bounds [arm, lower or upper, P], from the curves at the evaluation points."""
-        found = self.by_bound(self.offset + matmul(curves, self.weight))
+    def _bounds(self, sums: Array) -> Array:
+        found = self.by_bound(self.offset + sums)
         rounding = max(1e-12, 8 * np.finfo(found.dtype).eps) * self.unit
         for end in self.span:
             found = namespace(found).where(abs(found - end) < rounding, end, found)
         return found
 
+    def of(self, curves: Array) -> Array:
+        """Each arm's bounds [arm, lower or upper, P], from the curves at the evaluation points."""
+        return self._bounds(matmul(curves, self.weight))
+
     def at_pairs(self, process: Process, pairs: Pairs) -> Array:
-        return self.of(curves_at(process, pairs, self.evaluation_points))
+        if self.integral is None:
+            return self.of(curves_at(process, pairs, self.evaluation_points))
+        estimates = partial(self.integral.estimates, process)
+        found = by_pairs(process, lambda k: estimates(pairs.take(k)), pairs.gamma.size, 4, 0, 2)
+        return self._bounds(self.unit * found)
 
     def on_grid(self, process: Process, query: Query) -> Array:
+        at, grid = self.evaluation_points, (query.gammas, query.lams)
         if not maybe(~query.pairs.unbiased.all()):
             return self.origin.repeat(query.pairs.gamma.size, 2)
-        return self.of(grid_curves(process, self.evaluation_points, query.gammas, query.lams))
+        if self.integral is None:
+            return self.of(grid_curves(process, at, *grid))
+        if query.lams.size <= _FEW_LAMS or not worth_binning(process, *grid):
+            return self.at_pairs(process, query.pairs)
+        return self._bounds(grid_totals(process, at, self.weight, *grid))
+
+    def errors(self, process: Process, pairs: Pairs) -> Array:
+        """The groups' errors in `unit`s, [arm, lower or upper, P, groups]."""
+        if self.integral is not None:
+            return self.by_bound(self.integral.errors(process, pairs))
+        found = uncross(evaluate.influence(process, crossed(*pairs, self.evaluation_points)))
+        return self.by_bound(found[:, :, :, 0] * (self.weight / self.unit).astype(np.float32))
 
     def with_origin(self, process: Process) -> "Functional":
         return self._replace(origin=self.at_pairs(process, ORIGIN)[:, :1].repeat(2, 1))
@@ -81,7 +108,8 @@ def _unseen_tails(process: Process) -> Array:
     if process.below is not None or grid.thresholds.size < _SPARSE_THRESHOLDS:
         return xp.zeros((2, 2))
     cuts, before_last = grid.thresholds, grid.distinct - 2
-    fitted = xp.stack([process.cdf[:, 0], 1 - process.cdf[:, before_last]], 1)
+    fitted = xp.stack([at_rows(process.cdf, a, xp.stack([0, before_last])) for a in (0, 1)])
+    fitted = xp.stack([fitted[:, 0], 1 - fitted[:, 1]], 1)
     outermost = xp.stack([rows.outcome <= cuts[0], rows.outcome > cuts[before_last]])
     own = process.sample.arms * process.sample.weight
     own = own / own.sum(1, keepdims=True)
@@ -126,6 +154,8 @@ def mean(process: Process) -> Functional:
     span, share, reach = _shape_of_outcome(process, support)
     grain = process.sizes.grain * process.sizes.design_effect
     found = Functional(grid.edges[-1], at, -width[used], True, span, unknown, share, reach, grain)
+    if used.size > 1:
+        found = found._replace(integral=Integral.of(process, at, found.weight / found.unit))
     return found.with_origin(process)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...data.thresholds import Grid
-from ...runtime.arrays import Array, constant, count_below, namespace
+from ...runtime.arrays import Array, constant, count_below, namespace, take_in_rows
 
 ARMS = constant(np.arange(2).reshape(2, 1, 1, 1))  # Against [arm, side, P, T].
 
@@ -17,7 +17,7 @@ def first_reaching(ordered: Array, levels: Array) -> Array:
 def _before(ordered: Array, place: Array) -> Array:
     """The curves at the threshold before each place."""
     xp = namespace(ordered, place)
-    found = xp.take_along_axis(ordered, (place - 1).clip(0, ordered.shape[-1] - 1), -1)
+    found = take_in_rows(ordered, (place - 1).clip(0, ordered.shape[-1] - 1))
     return xp.where(place > 0, found, 0)
 
 

@@ -12,12 +12,12 @@ from ...runtime.arrays import Array, dot, namespace
 from ...runtime.blocks import block_size, in_chunks, selected
 from . import evaluate
 from .curves import Estimate, Pairs
-from .evaluate import RUN
 from .evaluation_points import EvaluationPoints, Points
 from .inversion import ARMS, quantile, resolved
 from .rows import Process
 
-HELD_VALUES = 1 << 24  # The most errors of groups, or draws, held at once.
+_HELD_VALUES = 1 << 24  # The most errors of groups, or draws, held at once.
+_CACHED_VALUES = 1 << 20  # So many stay in a CPU's cache.
 
 
 def window(process: Process, taus: Array) -> Array:
@@ -104,9 +104,11 @@ def by_pairs(
     """`function` on as many pairs at a time as fit in memory, with errors at `points` for each."""
     like, held = process.table, max(process.errors.design.groups, draws, 1024)
     # A trace holds every row's score too, and not only their sums.
-    in_trace = hardware.step_values(HELD_VALUES) // (points * max(held, RUN * process.sample.size))
-    most = block_size(like, HELD_VALUES // (points * held), in_trace)
-    return in_chunks(function, pairs, most, axis, like)
+    in_trace = hardware.step_values(_HELD_VALUES) // (points * max(held, 8 * process.sample.size))
+    # Each run of pairs reads all the rows, and many rows are shared among the cores already.
+    small = not (hardware.accelerated() or evaluate.many_rows(process))
+    on_host = (_CACHED_VALUES if small else _HELD_VALUES) // (points * held)
+    return in_chunks(function, pairs, block_size(like, on_host, in_trace), axis, like, small)
 
 
 def norm(errors: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxsens_kernels.score import Rows
 from ...data.sample import Sample
 from ...data.thresholds import Grid
 from ...nuisance.crossfit import Nuisances
+from ...nuisance.learners.cdfs import CompactCdfs
 from ...runtime.arrays import Array, namespace, static
 from ..weights import balance
 from ..weights.balance import Balanced, Basis, Columns
@@ -85,6 +86,7 @@ class Process:
             not weighting.balance
             and all(extra is None for extra in extras)
             and not sample.several_arms
+            and not isinstance(self.cdf, CompactCdfs)
         )
 
     def samples(self) -> tuple[Rows, ...]:
@@ -124,7 +126,7 @@ def _balance_arms(
 ) -> tuple[Weights, list[tuple[Columns, Balanced]]]:
     own, fits = sample.weight * sample.in_subgroup, []
     fitted = [
-        balance.fitted_columns(sample, nuisances.thresholds, nuisances.cdf[arm], weight)
+        balance.fitted_columns(sample, nuisances, arm, weight)
         for arm, weight in enumerate(weights.arms)
     ]
     for arm, columns in enumerate(balance.basis_columns(sample, basis, fitted)):

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import jax
 
 from ...data.sample import Sample
+from ...nuisance.crossfit import Nuisances
+from ...nuisance.learners.cdfs import at_rows
 from ...nuisance.terms.factors import Bins
 from ...runtime.arrays import Array, constant, linalg, matmul, namespace, segment_sum
 from ...runtime.blocks import block_size, in_chunks
@@ -19,7 +21,7 @@ from .populations import by_unit, effective_size
 
 _LEVELS = constant([0.25, 0.5, 0.75])
 FITTED = _LEVELS.size + 1
-_ROWS = 1 << 16
+_ROWS, _READ = 1 << 16, 1 << 13
 _MOST_LEVERAGE = 0.9
 
 # The basis at some rows, [rows, K]; its first column is 1.
@@ -49,9 +51,9 @@ def term_columns(x: Array, terms: Array, bins: Bins) -> Array:
     return bins.values(x, terms).T / 1.3
 
 
-def fitted_columns(sample: Sample, thresholds: Array, cdf: Array, weight: Array) -> Array:
+def fitted_columns(sample: Sample, nuisances: Nuisances, arm: int, weight: Array) -> Array:
     """[n, FITTED]: an arm's fitted CDF near its quartiles, where envelopes bend, and its mean."""
-    xp, count = namespace(weight), thresholds.size
+    xp, thresholds, count = namespace(weight), nuisances.thresholds, nuisances.thresholds.size
     last = (thresholds < thresholds[-1]).sum() - 1  # Before the CDF is 1.
     mass = segment_sum(weight, xp.searchsorted(thresholds, sample.outcome), count + 1)
     place = xp.searchsorted(xp.cumsum(mass), _LEVELS * mass.sum())
@@ -59,9 +61,16 @@ def fitted_columns(sample: Sample, thresholds: Array, cdf: Array, weight: Array)
     spread = xp.sqrt(matmul(share, (values - matmul(share, values)) ** 2))
     # An arm with one value has no mean to balance.
     widths = xp.where(spread > 1e-6 * (values[-1] - values[0]), xp.diff(values) / spread, 0)
-    mean = matmul(widths.astype(cdf.dtype), cdf)
+
+    def read(rows: slice) -> Array:
+        cdf = at_rows(nuisances.cdf, arm, slice(None), rows)
+        return 4 * cdf[xp.minimum(place, last).clip(0)].T - 2, matmul(widths.astype(cdf.dtype), cdf)
+
+    quartiles, mean = in_chunks(
+        read, sample.size, block_size(sample, _READ, sample.size), threads=True
+    )
     mean = 3 * xp.arcsinh((matmul(weight, mean) / (mass.sum() + 1e-30) - mean) / 3)
-    return xp.column_stack([4 * cdf[xp.minimum(place, last).clip(0)].T - 2, mean])
+    return xp.column_stack([quartiles, mean])
 
 
 def basis_columns(sample: Sample, basis: Basis, fitted: list[Array]) -> list[Columns]:

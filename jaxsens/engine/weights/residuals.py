@@ -6,6 +6,7 @@ import numpy as np
 
 from ...data.sample import Sample
 from ...nuisance.crossfit import Nuisances
+from ...nuisance.learners.cdfs import at_rows
 from ...runtime.arrays import Array, matmul, namespace, segment_sum
 
 
@@ -36,6 +37,6 @@ def cdf_residuals(
         below = outcome <= cuts[place, None]
     else:
         below = nuisances.censored.below[place][:, rows]
-    fitted, share = nuisances.cdf[arm, place][:, rows], (once / once.sum()).astype(np.float32)
+    fitted, share = at_rows(nuisances.cdf, arm, place, rows), (once / once.sum()).astype(np.float32)
     parts = below - fitted, (below - fitted) * (2 * fitted - 1), fitted
     return CdfResiduals(*(matmul(share, part) for part in parts))

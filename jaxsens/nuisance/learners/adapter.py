@@ -14,9 +14,10 @@ from ...runtime.random import Key
 from ..folds import Outcome, Task
 from ..spells import PERIODS, Spells, flat_risks
 from . import conventions
+from .cdfs import Parameters
 from .hazards import fit_hazards
-from .linear import LocationScale, location_scale_cdf, residual_table
 from .regression import logistic, mean
+from .residual_tables import residual_table
 
 _KNOTS = 15
 _INNER_FOLDS = 3
@@ -112,7 +113,7 @@ class Adapter:
     def probability(self, key: Key, task: Task, label: np.ndarray) -> np.ndarray:
         return self._probabilities(self._predictor(key, task), task, label)
 
-    def cdf(self, key: Key, task: Task, outcome: Outcome) -> np.ndarray:
+    def cdf(self, key: Key, task: Task, outcome: Outcome) -> np.ndarray | Parameters:
         classifies = conventions.is_classifier(self.estimator)
         fit = self._by_classification if classifies else self._by_regression
         return fit(self._predictor(key, task), task, outcome)
@@ -135,7 +136,7 @@ class Adapter:
             out[arm] = np.transpose(basis) @ values
         return out
 
-    def _by_regression(self, predict: Predictor, task: Task, outcome: Outcome) -> np.ndarray:
+    def _by_regression(self, predict: Predictor, task: Task, outcome: Outcome) -> Parameters:
         """A location model whose residuals come from inner folds, since it may overfit."""
         fold, size = task.fold, task.fold.size
         location, scale = np.zeros((2, size, 2), np.float32)
@@ -158,13 +159,8 @@ class Adapter:
                     residual[held] = outcome.value[held] - fitted(weight * ~held, held, k)
                 scale[fold == k, arm] = spread = mean(np.abs(residual), weight) + 1e-6
                 tables.append(residual_table(residual / spread, weight))
-        fits, table = LocationScale(location, scale), np.array(tables, np.float32)
-        return np.asarray(
-            task.tabulate(
-                lambda rows: location_scale_cdf(task, fits, table, outcome.cuts, rows),
-                outcome.cuts.size,
-            )
-        )
+        by_fold = np.array(tables, np.float32).reshape(task.folds, 2, -1)
+        return Parameters(fold, outcome.cuts, location, scale, by_fold)
 
     def hazard(self, key: Key, task: Task, spells: Spells) -> np.ndarray:
         """In each period, predict the event among rows that have it or outlast half the period."""

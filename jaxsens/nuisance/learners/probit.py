@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, cummax, matmul, namespace, normal_quantile, segment_sum
-from ...runtime.blocks import with_weight
+from ...runtime.arrays import Array, cummax, matmul, namespace, normal_quantile, segment_sum, set_at
+from ...runtime.blocks import in_chunks, with_weight
 from ...runtime.control import each
 from ..folds import Outcome
-from .linear import LocationScale, read_tables
 from .losses import HEAD, normal_cdf, probit_slopes, segment_lengths
 from .regression import mean, ridge_with, spread
+from .residual_tables import LocationScale, read_tables
 
 _FAR = 6.0
 _AVERAGED_ROWS = 1 << 16  # More would not improve a mean over rows enough to matter.
@@ -41,7 +41,7 @@ def normal_scores(outcome: Outcome, weight: Array) -> tuple[Array, Array, Array]
 
 
 def linear_heads(x: Array, treatment: Array, score: Array, weight: Array) -> Array:
-    """[n, 2, head]: a regression that the arms share, and each arm's departure from it."""
+    """`make_heads` of a regression that the arms share, and each arm's departure from it."""
     xp, ridge = namespace(x), ridge_with(x, weight)
     shared, _ = ridge(score)
     arms = (treatment == xp.arange(2)[:, None]) * weight
@@ -53,10 +53,20 @@ def linear_heads(x: Array, treatment: Array, score: Array, weight: Array) -> Arr
 
 
 def make_heads(location: Array, scale: Array) -> Array:
-    """[n, 2, head] with no bends, from [2, n] values."""
+    """[n, 2, 2], heads without their bends, from [2, n] values."""
     xp = namespace(location)
-    head = xp.stack([location.T, xp.log(scale.T)], axis=-1)
-    return xp.pad(head, ((0, 0), (0, 0), (0, HEAD - 2)))
+    return xp.stack([location.T, xp.log(scale.T)], axis=-1)
+
+
+def with_bends(heads: Array) -> Array:
+    """Whole heads, whose bends are zero."""
+    return namespace(heads).pad(heads, [(0, 0)] * (heads.ndim - 1) + [(0, HEAD - 2)])
+
+
+def averaged(weight: Array) -> Array:
+    """The weights of only as many rows as a mean over them needs."""
+    xp, rows = namespace(weight), with_weight(weight, _AVERAGED_ROWS)
+    return set_at(xp.zeros_like(weight), rows, weight[rows])
 
 
 def _at_scores(head: Array, scores: Array) -> Array:
@@ -67,7 +77,7 @@ def _at_scores(head: Array, scores: Array) -> Array:
 
 def match_marginals(heads: Array, scores: Array, treatment: Array, weight: Array) -> Array:
     """Move the thresholds' scores so that each arm's mean prediction is its observed CDF."""
-    xp, rows = namespace(heads), with_weight(weight, _AVERAGED_ROWS)
+    xp, rows = namespace(heads), with_weight(weight)
     points, treatment = xp.linspace(-5, 5, 41, dtype=heads.dtype), treatment[rows]
     below = _at_scores(own_arm(heads[rows], treatment), points)
 
@@ -100,7 +110,7 @@ class Mixture(NamedTuple):
 
     def with_best_share(self, outcome: Outcome, weight: Array) -> "Mixture":
         """With the share that has the least squared error on these rows."""
-        xp, rows = namespace(self), with_weight(weight, _AVERAGED_ROWS)
+        xp, rows = namespace(self), with_weight(weight)
         (miss, gap), weight = self._errors(outcome, rows), weight[rows]
         # A few rows' worth of pull towards an even mix steadies a small holdout.
         total = mean(xp.stack([gap * miss, gap * gap], 1).mean(-1), weight)
@@ -108,15 +118,18 @@ class Mixture(NamedTuple):
         return self._replace(share=xp.clip((total[0] + pull / 2) / (total[1] + pull), 0, 1))
 
     def brier(self, outcome: Outcome, rows: Array) -> Array:
-        miss, gap = self._errors(outcome, rows)
-        return ((miss - self.share * gap) ** 2).mean(1)
+        def some(run: slice) -> Array:
+            miss, gap = self._errors(outcome, rows[run])
+            return ((miss - self.share * gap) ** 2).mean(1)
+
+        return in_chunks(some, rows.size, _AVERAGED_ROWS)
 
 
 def cdfs(heads: Array, scores: Array, fold: Array) -> Array:
-    """[2, Y, rows] from [rows, 2, head] and each fold's [2, Y] scores."""
-    xp, (folds, _, count) = namespace(heads), scores.shape
+    """[arm, Y, rows] from [rows, arm, head] and each fold's [arm, Y] scores."""
+    xp, (folds, arms, count) = namespace(heads), scores.shape
     slopes, offset = probit_slopes(heads.swapaxes(0, 1))
     # With zeros for the other folds' segments, one product serves all rows.
     own = slopes.swapaxes(1, 2)[:, None] * (fold == xp.arange(folds)[:, None, None])
-    lengths = segment_lengths(scores).transpose(1, 2, 0, 3).reshape(2, count, -1)
-    return normal_cdf(matmul(lengths, own.reshape(2, -1, fold.size)) - offset[:, None])
+    lengths = segment_lengths(scores).transpose(1, 2, 0, 3).reshape(arms, count, -1)
+    return normal_cdf(matmul(lengths, own.reshape(arms, -1, fold.size)) - offset[:, None])

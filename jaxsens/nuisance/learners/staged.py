@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.arrays import Array, known, matmul, namespace, sigmoid
+from ...runtime.arrays import Array, add_at, known, matmul, namespace, sigmoid
+from ...runtime.blocks import with_weight
 from ...runtime.random import Key
 from ..folds import Outcome, Stage, Task
 from ..spells import Spells
 from ..terms.finder import Finder
 from . import probit, with_terms
+from .cdfs import Parameters
 from .hazards import fit_hazards, proportional_risks
-from .linear import fit_location_scale, location_scale_cdf
+from .linear import fit_location_scale
 from .losses import PACE, in_arm
 from .regression import logistic
 from .training import MIN_HOLDOUT, Trainer
@@ -35,26 +37,33 @@ def _report(task: Task, finder: Finder | None, trained: Array, losses: Any, fitt
                 )
 
 
-def _held_out(task: Task, own: Array, stages: dict[str, Any], loss: Any) -> dict[str, Array]:
-    """Each stage's summed `loss(stage, rows)` over a fold's own rows, if it is wanted."""
+def _held_out(task: Task, weight: Array, stages: dict[str, Any], loss: Any) -> dict[str, Array]:
+    """Each stage's weighted sum of `loss(stage, rows)`, if it is wanted."""
     if task.stages is None:
         return {}
-    rows = np.flatnonzero(task.weight * own)
-    return {name: matmul(task.weight[rows], loss(stage, rows)) for name, stage in stages.items()}
+    rows = np.flatnonzero(weight)
+    return {name: matmul(weight[rows], loss(stage, rows)) for name, stage in stages.items()}
 
 
 def probability(key: Key, trainer: Trainer, label: Array) -> Array:
     xp, task = namespace(label), trainer.task
-    sign, finder = xp.where(label, -1, 1), Finder(task) if trainer.after_terms else None
+    sign = xp.where(label, *np.float32([-1, 1]))
+    finder = Finder(task) if trainer.after_terms else None
 
     def one_fold(key: Key, weight: Array, own: Array) -> tuple[Array, Any]:
         stages, fitted = {"linear": (odds := logistic(task.x, label, weight))}, None
         if finder:
             fitted, odds = finder.logistic(label, weight, odds)
             stages["terms"] = odds
-        found, trained = trainer.correction(key, xp.stack([odds, sign], 1), weight, own)
-        stages["network"] = odds = odds + found[:, 0]
-        losses = _held_out(task, own, stages, lambda v, rows: np.logaddexp(0, sign[rows] * v[rows]))
+        rows = with_weight(own)
+        found, trained = trainer.correction(key, xp.stack([odds, sign], 1), weight, rows)
+        stages["network"] = odds = add_at(odds.copy(), rows, found[:, 0])
+        losses = _held_out(
+            task,
+            task.weight * own,
+            stages,
+            lambda v, k: np.logaddexp(0, sign[k] * v[k], dtype=float),
+        )
         return odds, (trained, losses, fitted)
 
     odds, about = task.each_fold(key, one_fold, heavy=True)
@@ -62,7 +71,7 @@ def probability(key: Key, trainer: Trainer, label: Array) -> Array:
     return sigmoid(odds)
 
 
-def cdf(key: Key, trainer: Trainer, outcome: Outcome) -> Array:
+def cdf(key: Key, trainer: Trainer, outcome: Outcome) -> Parameters:
     """A mixture of a location-scale model and a probit one, which the network corrects."""
     task, arm = trainer.task, outcome.treatment
     xp, finder = namespace(task.x), Finder(task, arm) if trainer.after_terms else None
@@ -77,35 +86,35 @@ def cdf(key: Key, trainer: Trainer, outcome: Outcome) -> Array:
         else:
             heads = probit.linear_heads(task.x, arm, middle, weight)
             linear, table = fit_location_scale(task.x, outcome, weight)
+        # From here on, few rows matter but the fold's own.
+        typical, held = probit.averaged(weight), probit.averaged(weight * task.holdout)
+        rows = with_weight(own | (typical > 0) | (held > 0))
+        facts = [arm[:, None].astype(ends.dtype), ends, probit.own_arm(heads, arm)]
+        heads, linear = probit.with_bends(heads[rows]), linear.take(rows)
+        facts, seen = probit.with_bends(xp.concatenate(facts, 1)), outcome.take(rows)
+        found, trained = trainer.correction(key, facts, weight, rows)
+        del facts, ends, middle
 
         def mixed(heads: Array) -> probit.Mixture:
-            matched = probit.match_marginals(heads, scores, arm, weight)
+            matched = probit.match_marginals(heads, scores, seen.treatment, typical[rows])
             mixture = probit.Mixture(heads, matched, linear, table, xp.float32(0))
-            return mixture.with_best_share(outcome, weight * task.holdout)
+            return mixture.with_best_share(seen, held[rows])
 
-        facts = [arm[:, None].astype(ends.dtype), ends, probit.own_arm(heads, arm)]
-        found, trained = trainer.correction(
-            key, xp.concatenate(facts, 1), weight, own | (weight > 0)
-        )
         final = mixed(heads + PACE * in_arm(found[:, None], _BOTH_ARMS))
         if task.stages is not None:
             stages["terms" if finder else "linear"] = mixed(heads) if found.any() else final
             stages["network"] = final
             if finder:
-                alone = fit_location_scale(task.x, outcome, weight)
-                stages["linear"] = probit.Mixture(heads, scores, *alone, 1)
-        losses = _held_out(task, own, stages, lambda model, rows: model.brier(outcome, rows))
-        return (final.heads, linear), (final.scores, table, final.share, (trained, losses, fitted))
+                alone, its_table = fit_location_scale(task.x, outcome, weight)
+                stages["linear"] = probit.Mixture(heads, scores, alone.take(rows), its_table, 1)
+        counted, kept = (task.weight * own)[rows], with_weight(own[rows])
+        losses = _held_out(task, counted, stages, lambda model, k: model.brier(seen, k))
+        about = trained, losses, fitted
+        return (final.heads[kept], linear.take(kept)), (final.scores, table, final.share, about)
 
     (heads, linear), (scores, tables, share, about) = task.each_fold(key, one_fold, heavy=True)
     _report(task, finder, *about)
-
-    def predict(rows: slice) -> Array:
-        ours, own = probit.cdfs(heads[rows], scores, task.fold[rows]), share[task.fold[rows]]
-        theirs = location_scale_cdf(task, linear, tables, outcome.cuts, rows)
-        return (1 - own) * ours + own * theirs
-
-    return task.tabulate(predict, outcome.cuts.size)
+    return Parameters(task.fold, outcome.cuts, *linear, tables, heads, scores, share)
 
 
 def hazard(key: Key, trainer: Trainer, spells: Spells) -> Array:
@@ -118,9 +127,12 @@ def hazard(key: Key, trainer: Trainer, spells: Spells) -> Array:
             fitted, risk = with_terms.risks(finder, spells, weight, risk)
             stages["terms"] = risk
         facts = xp.column_stack([spells.arm, events, spells.expected(risk, weight)])
-        found, trained = trainer.correction(key, facts, weight, own | (weight > 0))
-        stages["network"] = risk = risk + in_arm(found[:, None], _BOTH_ARMS)
-        losses = _held_out(task, own, stages, lambda v, rows: spells.deviance(v, weight)[rows])
+        rows = with_weight(own | (weight > 0))
+        found, trained = trainer.correction(key, facts, weight, rows)
+        stages["network"] = risk = add_at(risk.copy(), rows, in_arm(found[:, None], _BOTH_ARMS))
+        losses = _held_out(
+            task, task.weight * own, stages, lambda v, k: spells.deviance(v, weight)[k]
+        )
         return risk, (trained, losses, fitted)
 
     hazards, about = fit_hazards(key, task, spells, risks, heavy=True)

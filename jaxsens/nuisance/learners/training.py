@@ -17,8 +17,8 @@ import numpy as np
 from jaxsens_kernels import hardware
 
 from ...runtime import random
-from ...runtime.arrays import Array, distinct, namespace, set_at
-from ...runtime.blocks import block_size, in_chunks, padded, rows_like, rung, selected
+from ...runtime.arrays import Array, distinct, namespace
+from ...runtime.blocks import block_size, in_chunks, padded, rows_like, rung
 from ...runtime.control import loop, maybe
 from ...runtime.programs import program
 from ...runtime.random import Key
@@ -304,29 +304,25 @@ class Trainer:
         kept = task.recall((*about, *["after terms"] * self.after_terms), weight, train)
         return kept[:-1], kept[-1], outputs[0]
 
-    def correction(
-        self, key: Key, facts: Array, weight: Array, wanted: Array
-    ) -> tuple[Array, Array]:
-        """[n, outputs], zero unless it helps on holdout rows; and whether there were enough.
+    def correction(self, key: Key, facts: Array, weight: Array, rows: Any) -> tuple[Array, Array]:
+        """[rows, outputs], zero unless it helps on holdout rows; and whether there were enough.
 
-        `facts` [n, k] are what the loss needs to know of each row. Rows that are not `wanted`
-        may be left at zero.
+        `facts` [n, k] are what the loss needs to know of each row.
         """
         # So few rows would vouch for an overfitted network by chance, so none is trained.
         least = _MIN_AFTER_TERMS if self.after_terms else MIN_HOLDOUT
-        enough, facts = (weight * self.task.holdout).sum() >= least, facts.astype(np.float32)
-        xp, size = namespace(weight), len(weight)
-        found = xp.zeros((size, self.model.outputs), np.float32)
+        xp, enough = namespace(weight), (weight * self.task.holdout).sum() >= least
+        facts, wanted = xp.asarray(facts, np.float32), xp.arange(len(weight))[rows]
+        found = xp.zeros((wanted.size, self.model.outputs), np.float32)
         if not maybe(enough) or (self.after_terms and self.task.size < 6 * least):
             return found, enough
         best, trust, outputs = self._recall(key, facts, weight, enough)
-        rows = xp.asarray(selected(wanted))
 
         def predict(some: Any) -> Array:
-            return _predictor(self.model, self._inputs, facts, rows[some])(best)[0]
+            return _predictor(self.model, self._inputs, facts, wanted[some])(best)[0]
 
         if outputs is not None:
-            found = outputs[:size]
-        elif rows.size and maybe(trust > 0):
-            found = set_at(found, rows, in_chunks(predict, rows.size, _AT_ONCE, like=weight))
+            found = outputs[: len(weight)][rows]
+        elif wanted.size and maybe(trust > 0):
+            found = in_chunks(predict, wanted.size, _AT_ONCE, like=weight)
         return xp.where(enough & (trust > 0), trust * found, 0), enough

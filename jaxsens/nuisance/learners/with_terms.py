@@ -11,8 +11,9 @@ from ..spells import Spells
 from ..terms.finder import ROUNDS, Finder
 from ..terms.least_squares import Fitted
 from . import probit
-from .linear import LocationScale, optimism, residual_table
+from .linear import optimism
 from .regression import mean, ridges_with
+from .residual_tables import LocationScale, residual_table
 
 _FEW_ROUNDS = 3
 _ALIKE = 0.55  # The squared correlation of an outcome with its normal scores.
