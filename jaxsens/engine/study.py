@@ -1,7 +1,7 @@
 """All that a fit knows. It works out its grid, weights and process when first asked for them."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -124,9 +124,10 @@ class Study:
 
     def process(self, estimator: str = "one_step", product: bool = False) -> Process:
         """The usual one is kept; ablations are made anew."""
+        make = partial(make_process, self.sample, self.nuisances)
         if estimator != "one_step" or product:
-            return make_process(self.sample, self.nuisances, self.recipe(estimator, product))
+            return make(self.recipe(estimator, product))
         if "process" not in self.kept:
-            self.kept["process"] = make_process(self.sample, self.nuisances, self.recipe())
+            self.kept["process"] = make(self.recipe(), raw=self.raw_weights)
         process: Process = self.kept["process"]
         return process

@@ -20,6 +20,7 @@ from .spells import Spells
 
 _HOLDOUT_EVERY = 5
 _BATCHED_VALUES = 1 << 23
+_ROOMY_ROWS = 1 << 22  # With more, folds that are fitted at once would take too much memory.
 
 
 class Stage(NamedTuple):
@@ -125,7 +126,7 @@ class Task:
 
         # A CPU takes them in turn, which both compiles and runs faster there.
         batched = hardware.accelerated() and self.rows * max(self.x.shape[1], 64) <= _BATCHED_VALUES
-        threads = heavy or self.rows > THREADED_ROWS
+        threads = (heavy or self.rows > THREADED_ROWS) and self.rows <= _ROOMY_ROWS
         return by_fold(one, self.fold, self.folds, self.x, batched, threads)
 
     def tabulate(self, predict: Callable[[slice], Array], count: int) -> Array:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,13 @@ from .control import each, loop
 from .progress import track
 from .threads import parallel
 
+Size = TypeVar("Size")
+
 _TABLE_ROWS = 1024  # At a time, so that the arithmetic stays in cache.
 THREADED_ROWS, _LONG_RUN = 4096, 1024
 
 
-def block_size(like: Any, host: int, trace: int) -> int:
+def block_size(like: Any, host: Size, trace: Size) -> Size:
     """How much to take at once: `host` from NumPy arrays, and `trace` in a trace."""
     return trace if traced(like) else host
 

@@ -33,14 +33,12 @@ from .arrays import traced
 # also too small to repay setting up XLA's matrix library.
 _LOOPS = ONE_CORE | {"xla_cpu_use_fusion_emitters": False}
 _PROFILES: dict[str, dict[str, Any]] = {
-    # Many small operations.
+    # Many small operations, which compile on all cores.
     "small": _LOOPS,
     # A few long loops.
     "large": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
     # Binning and training, which run long enough to repay the new emitters' slower compile.
     "hot": ONE_CORE,
-    # A whole analysis.
-    "sweep": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
 }
 _SETTINGS = (
     "jax_enable_x64",
@@ -137,14 +135,39 @@ def _fetch(about: str, devices: list[Any], make: Callable[[str], Any]) -> Any:
     return compiled
 
 
-def compiled_once(lowered: Any, devices: list[Any]) -> Any:
-    """Any lowered program, the user's code too: its text says all that it does, so keys it."""
-    text, theirs = lowered.as_text(), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if theirs or "callback" in text:  # A callback is an address in this process.
-        return _finish(lowered, "sweep", devices[0])
-    about = hashlib.sha256(text.encode()).hexdigest(), lowered.in_tree, lowered.out_tree
+def text_of(lowered: Any) -> str:
+    """Stands for all that a lowered program does; empty if that lies partly in this process."""
+    text = lowered.as_text()
+    if "callback" in text:
+        return ""
+    return repr((hashlib.sha256(text.encode()).hexdigest(), lowered.in_tree, lowered.out_tree))
+
+
+def compiled_once(lower: Callable[[], Any], devices: list[Any], about: str = "") -> Any:
+    """Any program, the user's code too. It is kept on disk by its lowered text.
+
+    Or by `about`, which saves lowering it. That must say all that is not in our own code.
+    """
+    lower = cache(lower)
+    about = about or text_of(lower())
+    if not about or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return _finish(lower(), "small", devices[0])
     name = repr((about, _settings(), [device.id for device in devices]))
-    return _fetch(name, devices, lambda _: _finish(lowered, "sweep", devices[0]))
+    return _fetch(name, devices, lambda _: _finish(lower(), "small", devices[0]))
+
+
+def kept_on_disk(jitted: Any) -> Callable[..., Any]:
+    """A jitted function that is `compiled_once`, and gives NumPy arrays."""
+    ready: dict[Any, Any] = {}
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = _device(), structure, _settings(), *map(jax.typeof, leaves)
+        if key not in ready:
+            ready[key] = compiled_once(lambda: jitted.lower(*arguments), [_device()])
+        return jax.device_get(ready[key](*arguments))
+
+    return call
 
 
 def _wait_for(results: Any) -> Any:

@@ -161,11 +161,15 @@ def _table(sample: Sample, weights: Weights, recipe: Recipe) -> Array:
 
 
 def make_process(
-    sample: Sample, nuisances: Nuisances, recipe: Recipe, with_errors: bool = True
+    sample: Sample,
+    nuisances: Nuisances,
+    recipe: Recipe,
+    with_errors: bool = True,
+    raw: Weights | None = None,
 ) -> Process:
-    """Weigh the rows; the large CDF array is not copied."""
+    """Weigh the rows; the large CDF array is not copied. `raw` saves working those out again."""
     sample = sample.repeated(nuisances.cdf.shape[2] // sample.size)
-    weights = raw_weights(sample, nuisances.probabilities, recipe.weighting)
+    weights = raw or raw_weights(sample, nuisances.probabilities, recipe.weighting)
     fits: list[tuple[Columns, Balanced]] = []
     if recipe.basis is not None and recipe.estimator != "plug_in":
         weights, fits = _balance_arms(sample, nuisances, weights, recipe.basis)

@@ -70,7 +70,7 @@ def fitted_columns(sample: Sample, nuisances: Nuisances, arm: int, weight: Array
         read, sample.size, block_size(sample, _READ, sample.size), threads=True
     )
     mean = 3 * xp.arcsinh((matmul(weight, mean) / (mass.sum() + 1e-30) - mean) / 3)
-    return xp.column_stack([quartiles, mean])
+    return xp.column_stack([quartiles, mean.astype(quartiles.dtype)])
 
 
 def basis_columns(sample: Sample, basis: Basis, fitted: list[Array]) -> list[Columns]:

@@ -8,6 +8,9 @@ from ...data.sample import Sample
 from ...nuisance.crossfit import Nuisances
 from ...nuisance.learners.cdfs import at_rows
 from ...runtime.arrays import Array, matmul, namespace, segment_sum
+from ...runtime.blocks import block_size, in_chunks
+
+_ROWS = 1 << 16
 
 
 class CdfResiduals(NamedTuple):
@@ -33,10 +36,16 @@ def cdf_residuals(
     place = xp.searchsorted(total, np.arange(1, 16) / 16 * total[-1])
     place = xp.append(place[0] - 1, place).clip(0, cuts.size - 1)
     once = xp.diff(place, prepend=-1) > 0
-    if nuisances.censored is None:
-        below = outcome <= cuts[place, None]
-    else:
-        below = nuisances.censored.below[place][:, rows]
-    fitted, share = at_rows(nuisances.cdf, arm, place, rows), (once / once.sum()).astype(np.float32)
-    parts = below - fitted, (below - fitted) * (2 * fitted - 1), fitted
-    return CdfResiduals(*(matmul(share, part) for part in parts))
+    share, numbers = (once / once.sum()).astype(np.float32), np.arange(sample.size)[rows]
+
+    def some(run: slice) -> CdfResiduals:
+        if nuisances.censored is None:
+            below = outcome[run] <= cuts[place, None]
+        else:
+            below = nuisances.censored.below[place[:, None], numbers[run]]
+        fitted = at_rows(nuisances.cdf, arm, place, numbers[run])
+        parts = below - fitted, (below - fitted) * (2 * fitted - 1), fitted
+        return CdfResiduals(*(matmul(share, part) for part in parts))
+
+    found: CdfResiduals = in_chunks(some, numbers.size, block_size(sample, _ROWS, numbers.size))
+    return found

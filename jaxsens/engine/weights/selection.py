@@ -22,7 +22,7 @@ from ...runtime.arrays import (
     segment_sum,
     set_at,
 )
-from ...runtime.blocks import selected, with_weight
+from ...runtime.blocks import block_size, selected, with_weight
 from ...runtime.control import loop
 from . import balance
 from .balance import FITTED, Basis
@@ -122,7 +122,7 @@ def _regressions(sample: Sample, nuisances: Nuisances, weights: Weights, pool: P
     )
     for arm, weight in enumerate(weights.arms):
         own = sample.weight * sample.arms[arm] * sample.in_subgroup
-        rows = with_weight(own, _MOST_ROWS)
+        rows = block_size(sample, with_weight(own, _MOST_ROWS), sample.parts[0])
         residuals = cdf_residuals(sample, nuisances, arm, rows, own[rows]).location
         h = xp.column_stack([columns(rows), residuals])
         base = balance.regression_weights(own, abs(weight))[rows]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...engine import Data
 from ...errors import InputError
+from ...runtime.programs import kept_on_disk
 from ...runtime.random import device_key
 from ..design import Data as PlainData
 from ..design import Sweep
@@ -43,6 +44,7 @@ class Call:
     def __init__(self, function: Callable[..., Any], fixed: Fixed, rest: tuple[Any, ...]):
         self.function, self.fixed, self.rest = function, fixed, rest
         self.jitted = jax.jit(lambda first, numbers: self(first, numbers))
+        self.compiled = kept_on_disk(self.jitted)
 
     def __call__(self, first: Any, numbers: Point) -> Any:
         rest = (np.array(value) if isinstance(value, tuple) else value for value in self.rest)
@@ -63,7 +65,7 @@ class Bound(NamedTuple):
     def __call__(self, first: Any) -> Any:
         """On the host."""
         return jax.device_get(
-            (self.call.jitted if self.on_device else self.call)(first, self.numbers)
+            (self.call.compiled if self.on_device else self.call)(first, self.numbers)
         )
 
 
@@ -106,9 +108,9 @@ def on_host(draw: Bound, key: jax.Array) -> Any:
 
 def static_counts(draw: Bound) -> Fixed:
     """What `engine.Data` reads off columns that are not traced, if two draws agree on it."""
-    first, second = (on_host(draw, device_key(k, 3)) for k in (0, 1))
-    if not isinstance(first, Data):
+    if not isinstance(jax.eval_shape(draw.call.jitted, device_key(0, 3), draw.numbers), Data):
         return ()
+    first, second = (on_host(draw, device_key(k, 3)) for k in (0, 1))
     same = (name for name in _COUNTS if getattr(first, name) == getattr(second, name))
     return tuple((name, getattr(first, name)) for name in same)
 

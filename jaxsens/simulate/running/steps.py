@@ -1,6 +1,7 @@
 """Some methods on a block of replications: one program on the devices, or a loop on the host."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from jax.sharding import Mesh
 
 from jaxsens_kernels.blocks import split
 
-from ...runtime.programs import compiled_once
+from ...nuisance.plans import describe
+from ...runtime.programs import compiled_once, text_of
 from ...runtime.random import device_key
 from ...runtime.threads import computing
 from ..design import Data, Method, Sweep
@@ -116,10 +118,35 @@ def make_step(setting: Setting, methods: Sequence[Method], mesh: Mesh, batch: in
     return jax.jit(shard(some, mesh))
 
 
+def _description(setting: Setting, methods: Sequence[Method]) -> str:
+    """All that a step depends on, with the design as its lowered program.
+
+    It is empty if a method holds the user's code too, which only the whole step's text shows.
+    """
+    sweep, (_, numbers, _) = setting.sweep, setting.shared
+    learners = [v for method in methods for v in method._plan().learners]
+    if any(m.analysis for m in methods) or any(describe(v)["kind"] == "custom" for v in learners):
+        return ""
+
+    def design(key: Any, numbers: Any, cuts: Any) -> Any:
+        data = setting.draw.call(key, numbers)
+        if not sweep.diagnostics:
+            return data
+        return data, setting._replication(drawing.checked(data), (0, 0), numbers, None).law_at(cuts)
+
+    text = text_of(jax.jit(design).lower(device_key(0, 3), numbers, sweep.design.thresholds))
+    unused = "design", "sizes", "methods", "replications", "seed", "grid"
+    about = {f.name: getattr(sweep, f.name) for f in fields(sweep) if f.name not in unused}
+    about |= {k: v for k, v in vars(sweep.design).items() if not callable(v) and k != "population"}
+    shapes = jax.tree.map(jax.typeof, setting.shared)
+    plain = jax.tree.map(lambda v: v.tolist() if hasattr(v, "tolist") else v, about)
+    return text and repr((text, plain, methods, setting.size, setting.counts, shapes))
+
+
 def _compiled(setting: Setting, methods: Sequence[Method], mesh: Mesh, batch: int) -> Any:
-    index = np.zeros(mesh.size * batch, np.int32)
-    lowered = make_step(setting, methods, mesh, batch).lower(index, setting.shared)
-    return compiled_once(lowered, list(mesh.devices.flat))
+    index, about = np.zeros(mesh.size * batch, np.int32), _description(setting, methods)
+    lower = partial(make_step(setting, methods, mesh, batch).lower, index, setting.shared)
+    return compiled_once(lower, list(mesh.devices.flat), about and f"{about} × {batch}")
 
 
 def batch_size(todo: int, most: int, devices: int) -> int:

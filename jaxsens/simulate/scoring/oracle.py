@@ -1,6 +1,5 @@
 """The population's own bounds, which replications are scored against."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxsens_kernels import Target, plug_in
 from ...engine.building import as_data
 from ...engine.weights.populations import POPULATIONS
 from ...errors import InputError
+from ...runtime.programs import program
 from ...runtime.random import device_key
 from ..design import Sweep
 from ..grid import Point
@@ -114,8 +114,8 @@ class _Reader(NamedTuple):
             return np.exp(_difference(np.log(risk / (1 - risk) if sweep.scale == "odds" else risk)))
 
 
-@partial(jax.jit, static_argnames="focus")
-def _sums(cdf: Any, e: Any, weight: Any, pairs: Any, grid: Any, focus: int | None) -> Any:
+@program("small")
+def _sums(cdf: Any, e: Any, weight: Any, pairs: Any, grid: Any, *, focus: int | None) -> Any:
     """Weighted sums of the envelopes at the pairs and over the grid, and of the weights."""
     chances = jnp.stack([1 - e, e])
     if focus is not None:  # An arm's own people show its outcome, and none of the other's.
@@ -135,6 +135,7 @@ def oracle(sweep: Sweep, point: Point, censored: bool = False) -> Oracle | None:
     points, weight = reader.points, weight / weight.sum()
     truth = bind(sweep, design.truth, point, x[:_BLOCK], tuple(points.tolist()))
     pairs, parts = np.array([*sweep.pairs, design.true_pair], float), []
+    grid = sweep.frontier and tuple(np.asarray(axis, float) for axis in sweep.frontier)
     for rows in (slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)):
         cdf, e, *_ = truth(x[rows])
         if np.shape(cdf) != (shape := (2, len(x[rows]), points.size)) or np.shape(e) != shape[1:2]:
@@ -142,8 +143,8 @@ def oracle(sweep: Sweep, point: Point, censored: bool = False) -> Oracle | None:
                 f"The design's truth must give cdf {list(shape)} and propensity [{shape[1]}] here; "
                 f"got {list(np.shape(cdf))} and {list(np.shape(e))}."
             )
-        arguments = cdf, e, weight[rows], pairs, sweep.frontier, POPULATIONS[design.among]
-        parts.append(jax.device_get(_sums(*arguments)))
+        arguments = np.asarray(cdf), np.asarray(e), weight[rows], pairs, grid
+        parts.append(_sums(*arguments, focus=POPULATIONS[design.among]))
     curves, dense, total = jax.tree.map(lambda *values: sum(values), *parts)
     curves, kappa = curves / total, None
     if dense is not None:

@@ -100,13 +100,14 @@ class Replication:
         results = {k: v.ravel() for k, v in columns(found.interval, asked.query).items()}
         results["reliable"] = ~self.xp.asarray([False, *found.doubts.values()]).any()
         if sweep.diagnostics and method.assume is None and found.quantiles:
-            results |= pair_diagnostics(self._law(), asked, found.quantiles.fitted)
+            results |= pair_diagnostics(self.law_at, asked, found.quantiles.fitted)
         return results | self._process_scores(asked, found, curves)
 
-    def _law(self) -> Any:
+    def law_at(self, thresholds: Array) -> Any:
+        """The true nuisances, for both samples."""
         data = as_data(self.data)
         parts = [part for part in (data.x, data.target_x) if part is not None]
-        return partial(self.law, self.xp.concatenate(parts))
+        return self.law(namespace(parts).concatenate(parts), thresholds)
 
     def _frontier(self, asked: Asked, tables: Any) -> Results:
         assert self.sweep.frontier is not None and self.truth is not None
@@ -129,7 +130,7 @@ class Replication:
         results: Results = each(at_pair, (self._pairs(method), curves), batched=False)
         if sweep.diagnostics:
             results["nuisance_cdf_ise"] = nuisance_error(
-                self._law(), asked, sweep.design.thresholds
+                self.law_at, asked, sweep.design.thresholds
             )
         if sweep.frontier is not None and method.band != "wald" and method.assume is None:
             results |= self._frontier(asked, tables)
