@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsens_kernels import blocks
+from jaxsens_kernels import blocks, hardware
 from jaxsens_kernels.scopes import varying_like
 
 Array = Any  # NumPy's or JAX's
@@ -177,11 +177,32 @@ def segment_max(values: Array, index: Array, count: int) -> Array:
     return greatest
 
 
+def _packed(values: Array) -> Array:
+    """Values of 32 bits as integers in the same order, each with its place in the low half."""
+    if values.dtype == np.float32:
+        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), np.int32)
+        size = bits & 2**31 - 1
+        values = jnp.where(jnp.isnan(values), 2**31 - 1, jnp.where(bits < 0, -size, size))
+    first = values.astype(np.int64) - 2**31 * (values.dtype == np.uint32)
+    return first << 32 | np.arange(values.shape[-1])
+
+
 def argsort(values: Array, stable: bool = False) -> Array:
     if not traced(values):
         return np.argsort(values, stable=stable)
+    wide = jax.dtypes.canonicalize_dtype(int).itemsize == 8
+    if wide and values.dtype.itemsize == 4 and not hardware.accelerated():
+        # A CPU sorts one array of integers five times as fast as anything else.
+        return jax.lax.sort(_packed(values), is_stable=False) & 2**32 - 1
     # Inside `shard_map`, JAX 0.10.2 forgets that the order varies as the values do.
     return varying_like(jnp.argsort(values), values)
+
+
+def sort(values: Array) -> Array:
+    """Along the last axis."""
+    if traced(values) and not hardware.accelerated():
+        return jnp.take_along_axis(values, argsort(values), -1)
+    return namespace(values).sort(values)
 
 
 def greatest(values: Array, count: int) -> Array:

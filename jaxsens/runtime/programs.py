@@ -39,6 +39,8 @@ _PROFILES: dict[str, dict[str, Any]] = {
     "large": _LOOPS | {"xla_cpu_parallel_codegen_split_count": 1},
     # Binning and training, which run long enough to repay the new emitters' slower compile.
     "hot": ONE_CORE,
+    # A whole analysis, or the user's design.
+    "sweep": dict(_LOOPS),
 }
 _SETTINGS = (
     "jax_enable_x64",
@@ -151,9 +153,9 @@ def compiled_once(lower: Callable[[], Any], devices: list[Any], about: str = "")
     lower = cache(lower)
     about = about or text_of(lower())
     if not about or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return _finish(lower(), "small", devices[0])
+        return _finish(lower(), "sweep", devices[0])
     name = repr((about, _settings(), [device.id for device in devices]))
-    return _fetch(name, devices, lambda _: _finish(lower(), "small", devices[0]))
+    return _fetch(name, devices, lambda _: _finish(lower(), "sweep", devices[0]))
 
 
 def kept_on_disk(jitted: Any) -> Callable[..., Any]:

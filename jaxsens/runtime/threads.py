@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _MOST_THREADS = 8  # Python's share of each step would starve more.
+_SPARE_THREADS = 2  # They use a core while its thread hands a program over, or waits to wake.
 
 
 class _Worker(threading.local):
@@ -81,7 +82,7 @@ def parallel(
         with computing(), jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(cores())
+    pool = ThreadPoolExecutor(cores() + _SPARE_THREADS)
     waiting: deque[Future[Value]] = deque()
     try:
         for item in todo:

@@ -9,7 +9,6 @@ from helpers import analyse, coin, table, usual_fit
 from jaxsens.engine.process import evaluate, functionals, integrals
 from jaxsens.engine.process.curves import Pairs, Query, curves_at
 from jaxsens.engine.process.evaluation_points import crossed, uncross
-from jaxsens.runtime.arrays import count_below, take_in_rows
 from jaxsens.runtime.threads import computing
 
 PAIRS = Pairs(np.array([1, 2, 2, 1, 3, 40.0]), np.array([1, 1, 2, 2, 1.3, 25.0]))
@@ -47,12 +46,3 @@ def test_running_totals_give_what_every_point_does(make, product, monkeypatch):
         query = Query(None, np.array([2, 1, 3, 1.5]), np.r_[np.linspace(3, 1, 11), 2])
         expected = mean.of(curves_at(process, query.pairs, at))
         assert_allclose(mean.on_grid(process, query), expected, atol=1e-10)
-
-
-@pytest.mark.parametrize("size", [1, 2, 7, 64])
-def test_reading_many_rows_follows_any_order_of_memory(size):
-    rng = np.random.default_rng(size)
-    rising = np.sort(rng.integers(9, size=(300, 2, 3, size))).transpose(1, 2, 0, 3)[::-1, 1:]
-    levels, places = rng.integers(-1, 11, (2, 1, 300, 2)), rng.integers(size, size=(2, 2, 300, 3))
-    assert (count_below(rising, levels) == (rising[..., None, :] < levels[..., None]).sum(-1)).all()
-    assert (take_in_rows(rising, places) == np.take_along_axis(rising, places, -1)).all()

@@ -210,6 +210,37 @@ def test_frontier_scores_on_straight_lines(x64):
     )
 
 
+def test_a_program_on_disk_is_found_only_by_a_sweep_that_does_the_same(x64):
+    def about(sweep=SWEEP, method=METHOD, **changes):
+        sweep = replace(sweep, design=replace(DESIGN, **changes))
+        draw = drawing.sampler(sweep, {}, (300, 300))
+        return steps._description(steps.Setting(sweep, (300, 300), draw, (), None), [method])
+
+    def shifted(shifts):
+        return lambda *drawn: (own := sample(*drawn))._replace(outcome=own.outcome + shifts)
+
+    def squared(x, y):
+        return (own := DESIGN.truth(x, y))._replace(cdf=own.cdf**2)
+
+    one, compared = 1.0 * (np.arange(300) == 150), replace(SWEEP, diagnostics=True)
+    different = [
+        about(),
+        about(sample=shifted(one)),
+        about(sample=shifted(np.roll(one, 1))),
+        about(thresholds=DESIGN.thresholds + 1e-12),
+        about(replace(SWEEP, alpha=0.1)),
+        about(replace(SWEEP, pairs=[(1.0, 1.0 + 1e-9)])),
+        about(method=replace(METHOD, learner=jaxsens.MLP(learning_rate=0.02))),
+        about(method=replace(METHOD, learner=jaxsens.MLP())),
+        about(compared),
+        about(compared, truth=squared),
+    ]
+    assert all(different) and len(set(different)) == len(different)
+    assert about(replace(SWEEP, seed=5, replications=7), sample=partial(sample)) == about()
+    assert not about(method=replace(METHOD, learner=jaxsens.Linear(jnp.sin)))
+    assert not about(method=simulate.Method(analysis=lambda *_: (0, 0, 0, 0)))
+
+
 def test_a_sweep_step_lowers_for_cuda(x64, monkeypatch):
     monkeypatch.setattr(hardware, "accelerated", lambda: True)
     methods = [

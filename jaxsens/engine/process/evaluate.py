@@ -92,7 +92,8 @@ def _parts(table: Array, inputs: Any, points: Array, product: bool) -> tuple[Arr
 @program()
 def _sums(table: Array, inputs: Any, points: Array, *, product: bool) -> Array:
     rest, residual, weight = _parts(table, inputs, points, product)
-    return row_sums(rest + residual * weight)
+    # Reading the CDFs last stops XLA from writing over them, in a loop that would not vectorise.
+    return row_sums(rest + residual * weight) + 0 * inputs[0][:, 0]
 
 
 @program()

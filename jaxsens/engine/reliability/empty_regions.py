@@ -19,6 +19,7 @@ from ...runtime.arrays import (
     cummax,
     namespace,
     segment_sum,
+    sort,
     stack,
 )
 from ...runtime.control import each
@@ -72,7 +73,7 @@ class _Bins(NamedTuple):
 
 def _bin(features: Array, people: Array) -> _Bins:
     xp, some = namespace(features), features[:4096]
-    cuts = xp.sort(some, 0)[np.multiply(_LEVELS, len(some)).astype(int)]
+    cuts = sort(some.T).T[np.multiply(_LEVELS, len(some)).astype(int)]
     code = each(lambda k: xp.searchsorted(cuts[:, k], features[:, k]), xp.arange(cuts.shape[1])).T
     below = xp.pad(xp.cumsum(_histograms(code, _BINS, people), 1), ((0, 0), (1, 0), (0, 0)))
     total, (first, stop) = below[..., 2], _RANGES.T

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.arrays import Array, constant, namespace, segment_sum, set_at
+from ...runtime.arrays import Array, constant, namespace, segment_sum, set_at, sort
 from ...runtime.blocks import block_size, rows_like, selected
 from ...runtime.control import each
 
@@ -107,7 +107,7 @@ def make_bins(x: Array, weight: Array) -> Bins:
     xp, size = namespace(x, weight), min(len(x), _PLACING_ROWS)
     count = (weight > 0).sum().clip(1, size)
     some = x[rows_like(weight, size, count)].T
-    ordered = xp.sort(xp.where(np.arange(size) < count, some, np.inf), 1)
+    ordered = sort(xp.where(np.arange(size) < count, some, np.inf))
     edges = ordered[:, np.arange(BINS) * (count - 1) // (BINS - 1)]
     reached = each(lambda own: xp.searchsorted(*own, "right"), (ordered, edges))
     return Bins(edges, (xp.diff(reached, prepend=0) / count).astype(np.float32))
