@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.labels import Column, Labels, Reading
+from ..data.labels import Column, Labels, Origin, Reading
 from ..data.sample import Sample
-from ..data.table import Origin
 from ..engine.study import Study
 from ..engine.weights.balance import Basis
 from ..engine.weights.populations import Weighting

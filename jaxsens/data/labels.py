@@ -1,5 +1,6 @@
 """What a fit remembers of the user's tables, to talk about them."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,9 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .table import Origin, plain
 
 _BARE_CODES = ("false", "true", "no", "yes", "n", "y")
+
+
+def plain(name: Any) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+class Origin(NamedTuple):
+    """A file that was read, and how many rows it had before any were chosen."""
+
+    name: str
+    sha256: str
+    rows: int
 
 
 class Column(NamedTuple):

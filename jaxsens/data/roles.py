@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, check_choice, check_share
-from .table import Wanted, plain
+from .labels import plain
+from .table import Wanted
 
 MISSING = ("error", "drop", "impute", "impute_and_drop", "model")
 # The options that name one column, and what messages call that column.

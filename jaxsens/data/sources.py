@@ -5,9 +5,10 @@ from typing import Any
 from ..errors import InputError
 from .columns import convert
 from .formats.read import read_table
+from .labels import plain
 from .roles import Roles, named
 from .summary import Summary
-from .table import Table, plain
+from .table import Table
 
 _SOURCE_WORDS = ("source", "study", "trial")
 _OF_TARGET = ("target_weights", "target_cluster", "target_strata", "target_outcome")

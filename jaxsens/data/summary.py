@@ -11,8 +11,8 @@ from .columns import convert
 from .columns.decode import find_covariate, level_rows, numeric_place, rows_equal
 from .columns.encode import MISSING_LEVEL
 from .formats.read import read_table
-from .labels import Column
-from .table import Origin, Wanted, plain
+from .labels import Column, Origin, plain
+from .table import Wanted
 from .tilt import tilt
 
 _HEADINGS = {

@@ -1,7 +1,6 @@
 """A user's table, whose columns are found by name and whose errors name their place."""
 
 import difflib
-import unicodedata
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,11 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-
-
-def plain(name: Any) -> str:
-    """A name without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+from .labels import Origin, plain
 
 
 class Wanted(NamedTuple):
@@ -38,14 +33,6 @@ class Wanted(NamedTuple):
     def verbatim(self) -> frozenset[str]:
         """Those that a parser must leave as text, since it could round them."""
         return self.identifiers | self.codes
-
-
-class Origin(NamedTuple):
-    """A file that was read, and how many rows it had before any were chosen."""
-
-    name: str
-    sha256: str
-    rows: int
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ class Conclusion:
             np.ones(GRID_STEPS) if axis is None else axis for axis in (self.gamma, self.lam)
         )
         in_strips = question.band == "studentized" and question.relaxation == "nested"
-        settings = vars(question) | {"gamma": gamma, "lam": lam, "joint": False}
+        settings: dict[str, Any] = vars(question) | {"gamma": gamma, "lam": lam, "joint": False}
         return (InStrips if in_strips else Question)(**settings)
 
     def on_grid(self, asked: Asked, roots: list[Roots]) -> Query:

@@ -184,7 +184,7 @@ def _packed(values: Array) -> Array:
         size = bits & 2**31 - 1
         values = jnp.where(jnp.isnan(values), 2**31 - 1, jnp.where(bits < 0, -size, size))
     first = values.astype(np.int64) - 2**31 * (values.dtype == np.uint32)
-    return first << 32 | np.arange(values.shape[-1])
+    return first << 32 | jnp.arange(values.shape[-1])
 
 
 def argsort(values: Array, stable: bool = False) -> Array:
@@ -258,7 +258,7 @@ def _reader(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lowest = values[tuple(slice(None, None, -1 if step < 0 else 1) for step in steps)]
     length = 1 + abs(steps) @ (np.array(values.shape) - 1)
     run = np.lib.stride_tricks.as_strided(lowest, (length,), (values.itemsize,), writeable=False)
-    return run, (starts - np.min(starts))[..., None]
+    return run, np.expand_dims(starts - np.min(starts), -1)
 
 
 def take_in_rows(values: Array, places: Array) -> Array:

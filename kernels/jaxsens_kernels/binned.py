@@ -7,8 +7,8 @@ layer's value: a histogram of the terms over the hinges' knots gives every Λ.
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeVar
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class Knots(NamedTuple):
     Attributes:
         ordered: the knots in increasing order, then infinity.
         table: for each slice of [½, 1], its first knot and the count before it, packed.
+            None if the steps are known to be even, which halves the compiling.
         crowding: the most knots in any slice where they differ.
         past_ties: for each bin, the next whose upper knot differs from this one's lower knot.
         spacing: the least Λ, and one over the grid's step; 0 for that unless the steps are even.
@@ -39,7 +40,7 @@ class Knots(NamedTuple):
     """
 
     ordered: Float[Array, " L+1"]
-    table: Int[Array, " slices"]
+    table: Int[Array, " slices"] | None
     crowding: Int[Array, ""]
     past_ties: Int[Array, " L+1"]
     spacing: tuple[Array, Array]
@@ -56,15 +57,23 @@ def _fixed_point(q: Array) -> tuple[Array, int]:
     return jnp.clip(bits, half, half + (1 << info.nmant)) - half, info.nmant - _TABLE_BITS
 
 
-def _spacing(lams: Array) -> tuple[Array, Array]:
-    step, eps = (lams[-1] - lams[0]) / max(lams.size - 1, 1), jnp.finfo(lams.dtype).eps
-    exact = lams[0] + step * jnp.arange(lams.size, dtype=lams.dtype)
-    even = (jnp.abs(lams - exact) <= 2 * eps * lams).all() & (step > 1e3 * eps * lams[-1])
-    return lams[0], jnp.where(even, 1 / step, 0)
+def _step(lams: Any) -> Any:
+    return (lams[-1] - lams[0]) / max(lams.size - 1, 1)
 
 
-def make_knots(lams: Array) -> Knots:
-    """Prepare a Λ grid, in any order and with any spacing."""
+def evenly_spaced(lams: Any) -> Any:
+    """For a rising grid, of NumPy's or JAX's."""
+    step, eps = _step(lams), jnp.finfo(lams.dtype).eps
+    exact = lams[0] + step * np.arange(lams.size, dtype=lams.dtype)
+    return (abs(lams - exact) <= 2 * eps * lams).all() & (step > 1e3 * eps * lams[-1])
+
+
+def _spacing(lams: Array, even: bool) -> tuple[Array, Array]:
+    return lams[0], jnp.where(even or evenly_spaced(lams), 1 / _step(lams), 0)
+
+
+def make_knots(lams: Array, even: bool = False) -> Knots:
+    """Prepare a Λ grid, in any order and with any spacing; `even` promises even steps."""
     knots = switch(jax.lax.stop_gradient(lams))
     ordered = jnp.sort(knots)
     position, shift = _fixed_point(ordered)
@@ -81,10 +90,10 @@ def make_knots(lams: Array) -> Knots:
     passed = lower[:, None] >= knots
     return Knots(
         jnp.concatenate([ordered, jnp.full(1, jnp.inf, lams.dtype)]),
-        table,
+        None if even else table,
         jnp.where(distinct, inside, 1).max(),
         jnp.searchsorted(ordered, lower, "right", method="scan_unrolled").astype(jnp.int32),
-        _spacing(jnp.sort(jax.lax.stop_gradient(lams))),
+        _spacing(jnp.sort(jax.lax.stop_gradient(lams)), even),
         jnp.where(passed, finite(lams), 1 / lams),
         jnp.where(passed, 1 - finite(lams), 0),
     )
@@ -163,7 +172,7 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
     def first_slot() -> Array:
         group = 2 * jnp.arange(p.shape[0], dtype=jnp.int32)[:, None] + upper
         bins = knots.ordered.size
-        return (group * gammas.size * bins)[..., None] + np.arange(gammas.size, dtype="i4") * bins
+        return (group * gammas.size * bins)[..., None] + jnp.arange(gammas.size, dtype="i4") * bins
 
     def by_formula() -> Array:
         # 1 - q, and a little more. All that can be is done once for a row, and not for each Γ.
@@ -173,6 +182,7 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
         return _nearest(density / rest + (0.5 - (first + 1) * density), knots.ordered.size - 1)
 
     def by_table() -> Array:
+        assert knots.table is not None
         position, shift = _fixed_point(inner_layer())
         entry = _take(knots.table, (position >> shift).astype(jnp.int32))
         return ((entry + position) >> shift).astype(jnp.int32)
@@ -196,6 +206,9 @@ def with_bins(use: Callable[[Binned], Sums], terms: Terms, gammas: Array, knots:
     # The branch also stops XLA from fusing this arithmetic into the scatter's flattening,
     # which would not vectorise and takes ten times as long.
     ways = [partial(binned, find) for find in (by_formula, by_table, past_crowded_knots)]
+    if knots.table is None:  # It always takes the first way.
+        nothing = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(ways[0]))
+        return use(jax.lax.cond(knots.spacing[1] > 0, ways[0], nothing))
     crowded = (knots.crowding > 1) | (jnp.diff(knots.past_ties) != 1).any()
     return use(jax.lax.switch(jnp.where(knots.spacing[1] > 0, 0, 1 + crowded), ways))
 
@@ -250,7 +263,7 @@ def _by_suffix_sums(bins: list[Array], knots: Knots) -> Array:
     def step(past: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         row, factors = now
         past += row
-        return past, sum(jnp.unstack(past * factors[: len(bins), None]))
+        return past, reduce(jnp.add, jnp.unstack(past * factors[: len(bins), None]))
 
     hinges = jnp.stack([knots.slope[-1] - gentle, knots.offset[-1]], 1)
     past, found = jax.lax.scan(step, jnp.zeros_like(lists[0]), (lists[1:], hinges), reverse=True)

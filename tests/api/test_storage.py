@@ -69,7 +69,9 @@ def test_format_4_still_opens():
     """It has the terms and the stages of `auto`, and balances steps."""
     fitted = jaxsens.load(FIXTURES / "fit-v4.npz")
     expected = pd.read_csv(FIXTURES / "fit-v4-qte.csv")
-    np.testing.assert_allclose(fitted.qte(**PAIRS).to_frame()[list(expected)], expected, atol=1e-6)
+    found = fitted.qte(**PAIRS).to_frame()[list(expected)]
+    np.testing.assert_allclose(found.iloc[:, :5], expected.iloc[:, :5], atol=1e-6)
+    np.testing.assert_allclose(found, expected, atol=1e-5)  # Limits come from float32 sums.
     assert "a step in x0" in fitted.diagnostics().stages().found.tolist()
     assert np.isfinite(fitted.calibrate("x0").to_frame().gamma).all()
 

@@ -125,7 +125,9 @@ def test_results_print_plot_and_cannot_change():
     plots += [(fitted.frontier((0.25, 0.5, 0.75), **GRID), {"tau": 0.5, "calibration": benchmarks})]
     for result, options in plots:
         ax = Figure().add_subplot()
-        assert result.plot(ax, **options) is ax and ax.get_xlabel() and ax.get_ylabel()
+        assert result.plot(ax, **options) is ax and ax.get_xlabel()
+        # A balance plot names its rows instead.
+        assert ax.get_ylabel() or options == {"kind": "balance"}
         ax.figure.savefig(io.BytesIO(), dpi=30)
         frame = result.to_frame()
         frame.iloc[0, 1] = frame.iloc[0, 1] * 2

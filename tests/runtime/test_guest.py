@@ -17,7 +17,7 @@ from flax import nnx
 import jaxsens
 from helpers import fit, row, tables, usual_fit
 from jaxsens.cli import sweeps
-from jaxsens.report import folder
+from jaxsens.report.output import folder
 from jaxsens.runtime import programs
 from jaxsens.simulate.running import comparison
 from jaxsens_kernels import hardware

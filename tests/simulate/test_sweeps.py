@@ -230,14 +230,14 @@ def test_a_program_on_disk_is_found_only_by_a_sweep_that_does_the_same(x64):
         about(thresholds=DESIGN.thresholds + 1e-12),
         about(replace(SWEEP, alpha=0.1)),
         about(replace(SWEEP, pairs=[(1.0, 1.0 + 1e-9)])),
-        about(method=replace(METHOD, learner=jaxsens.MLP(learning_rate=0.02))),
-        about(method=replace(METHOD, learner=jaxsens.MLP())),
+        about(method=replace(METHOD, folds=2, learner=jaxsens.MLP(learning_rate=0.02))),
+        about(method=replace(METHOD, folds=2, learner=jaxsens.MLP())),
         about(compared),
         about(compared, truth=squared),
     ]
     assert all(different) and len(set(different)) == len(different)
     assert about(replace(SWEEP, seed=5, replications=7), sample=partial(sample)) == about()
-    assert not about(method=replace(METHOD, learner=jaxsens.Linear(jnp.sin)))
+    assert not about(method=replace(METHOD, folds=2, learner=jaxsens.Linear(jnp.sin)))
     assert not about(method=simulate.Method(analysis=lambda *_: (0, 0, 0, 0)))
 
 

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..table import Table, Wanted, plain
+from ..labels import plain
+from ..table import Table, Wanted
 
 MISSING = {"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>", "\\n", "#null!"}
 # These can be real categories, so they are missing only among numbers.

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ..labels import plain
 from ..sample import OTHER_ARM
-from ..table import Table, plain
+from ..table import Table
 from .cells import label
 
 _BINARY = ({"0": 0, "1": 1}, {"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"n": 0, "y": 1})

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, check_number
-from ..labels import Column
-from ..table import plain
+from ..labels import Column, plain
 from .cells import label
 
 

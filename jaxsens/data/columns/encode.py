@@ -8,8 +8,8 @@ import pandas as pd
 
 from ...errors import InputError
 from ...runtime import limits
-from ..labels import Column
-from ..table import Table, plain
+from ..labels import Column, plain
+from ..table import Table
 from . import convert, suspects
 
 MISSING_LEVEL = "(missing)"

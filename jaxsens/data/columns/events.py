@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ..labels import plain
 from ..roles import Roles
-from ..table import Table, plain
+from ..table import Table
 from . import convert, suspects
 
 _CENSORING_NAME = re.compile(r"cens|cnsr")

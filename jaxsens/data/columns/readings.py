@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..labels import Column, Labels, Reading
+from ..labels import Column, Labels, Reading, plain
 from ..roles import Roles
-from ..table import Table, plain
+from ..table import Table
 from . import convert
 from .cells import any_of, label
 from .events import is_standard_flag

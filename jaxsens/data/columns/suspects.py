@@ -9,7 +9,8 @@ import pandas as pd
 
 from ...errors import InputError
 from ...runtime import limits
-from ..table import Table, plain
+from ..labels import plain
+from ..table import Table
 from .cells import MISSING, label
 
 _ID_NAME = re.compile(

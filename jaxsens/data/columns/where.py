@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, check_number
+from ..labels import plain
 from ..roles import OCCASION_NAMES, PERSON_NAMES
 from ..subgroups import describe
-from ..table import Table, Wanted, plain
+from ..table import Table, Wanted
 from . import convert
 from .cells import interpret
 

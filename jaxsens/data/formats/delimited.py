@@ -21,7 +21,8 @@ import pandas as pd
 
 from ...errors import InputError
 from ..columns.cells import MISSING, decimal_mark
-from ..table import Table, Wanted, plain
+from ..labels import plain
+from ..table import Table, Wanted
 from .encoding import decode
 from .rows import Row, collect, filled, find_header
 from .scan import Lines, is_utf8, regular_lines

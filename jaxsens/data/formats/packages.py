@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ...errors import InputError
-from ..table import Table, Wanted, plain
+from ..labels import plain
+from ..table import Table, Wanted
 from .archives import check_rows, check_zip
 from .rows import HEADER_SEARCH, collect, find_header
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ..table import Table, Wanted, plain
+from ..labels import plain
+from ..table import Table, Wanted
 from .archives import check_packed_within
 from .packages import Choices, ValueLabels, best_part, need, numbered
 

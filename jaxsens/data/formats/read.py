@@ -22,7 +22,8 @@ import pandas as pd
 from ...errors import InputError, check_choice
 from ..columns.cells import interpret
 from ..columns.where import choose_rows
-from ..table import Origin, Table, Wanted, plain
+from ..labels import Origin, plain
+from ..table import Table, Wanted
 from . import archives, delimited, packages, r_files
 
 # Whatever has another ending is read as delimited text.

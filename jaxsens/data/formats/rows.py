@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ...errors import InputError
-from ..table import plain
+from ..labels import plain
 
 HEADER_SEARCH = 50
 Row = tuple[int, list[Any]]  # Its number in the file, and its cells.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsens_kernels import hardware
-from jaxsens_kernels.binned import bin_sums, make_knots, read_bins
+from jaxsens_kernels.binned import bin_sums, evenly_spaced, make_knots, read_bins
 from jaxsens_kernels.blocks import split
 from jaxsens_kernels.score import Terms
 
-from ...runtime.arrays import Array, add_at, argsort, namespace
+from ...runtime.arrays import Array, add_at, argsort, known, namespace
 from ...runtime.blocks import block_size, in_chunks, padded, rung
 from ...runtime.control import each, maybe, varying
 from ...runtime.programs import program
@@ -29,13 +29,21 @@ _FEW_PAIRS = 36  # For each call; fewer are quicker one by one, or too few to re
 
 @program("hot")
 def _binned(
-    table: Array, inputs: Any, lists: Array, factor: Array, grid: Any, steps: Array, *, step: int
+    table: Array,
+    inputs: Any,
+    lists: Array,
+    factor: Array,
+    grid: Any,
+    steps: Array,
+    *,
+    step: int,
+    even: bool,
 ) -> Array:
     """[Λ, lists, side, Γ] sums over the first `steps` × `step` rows.
 
     With a `factor` for each, the lists share one histogram, and give one sum.
     """
-    gammas, knots = grid[0], make_knots(grid[1])
+    gammas, knots = grid[0], make_knots(grid[1], even)
     terms, weight = block_terms(table, inputs, *lists)
     # Worked out in the loop, these would be fused with its slices, and not vectorise.
     terms = terms._replace(residual=terms.residual * weight)
@@ -57,8 +65,8 @@ def _binned(
 
 def continued(values: Array, size: int) -> Array:
     """A grid's axis, padded. An evenly spaced one is quicker to bin, so its steps carry on."""
-    xp, spare = namespace(values), np.arange(1, size - values.size + 1)
-    return xp.concatenate([values, values.max() + xp.ptp(values) / max(values.size - 1, 1) * spare])
+    xp, spare = namespace(values), np.arange(values.size, size)
+    return xp.concatenate([values, values.min() + xp.ptp(values) / max(values.size - 1, 1) * spare])
 
 
 def gammas_at_once(lams: Array) -> int:
@@ -78,6 +86,7 @@ def _binned_sums(
     width, height = block_size(like, width, arm.size), block_size(like, height, size + -size % step)
     order = argsort(lams)
     every_lam = continued(lams[order], block_size(like, rung(lams.size, _LEAST_LAMS), lams.size))
+    even = bool(known(evenly_spaced(every_lam), False))
     most = block_size(like, gammas_at_once(lams) if factor is None else GAMMAS, gammas.size)
     some_gammas = xp.pad(gammas, (0, -gammas.size % most), "edge").reshape(-1, most)
 
@@ -89,7 +98,9 @@ def _binned_sums(
         lists = padded(xp.stack([arm[part], own.low, own.high], dtype=float), 3, width)
         fixed = table, inputs, lists, None if factor is None else padded(factor[part], width)
         return [
-            _binned(*fixed, (g, every_lam), steps, step=step)[: lams.size, : own.place.size]
+            _binned(*fixed, (g, every_lam), steps, step=step, even=even)[
+                : lams.size, : own.place.size
+            ]
             for g in some_gammas
         ]
 

@@ -4,6 +4,7 @@ A row's CDF rises along that axis, and between an envelope's two bends the score
 it. So running totals, read at the bends, give the whole sum.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
@@ -51,8 +52,8 @@ class Totals(NamedTuple):
 def _read(values: Array, place: Array) -> Array:
     """[arm, rows, variants] from [arm, rows, points] or [rows, points]."""
     values = values.reshape(-1, *values.shape[-2:])
-    arm, row = np.ogrid[: len(values), : values.shape[1]]
-    start = ((arm * values.shape[1] + row) * values.shape[2]).astype(np.int32)[..., None]
+    start = jnp.arange(math.prod(values.shape[:2]), dtype=np.int32) * values.shape[2]
+    start = start.reshape(*values.shape[:2], 1)
     flat = values.ravel().at[start + place]
     return flat.get(mode="promise_in_bounds", wrap_negative_indices=False)
 

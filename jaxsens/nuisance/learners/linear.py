@@ -68,7 +68,7 @@ class Linear:
     def cdf(self, key: Key, task: Task, outcome: Outcome) -> Array:
         task = self._featured(task, outcome.rank)
         fits, tables = task.each_fold(key, lambda _, w, own: fit_location_scale(task.x, outcome, w))
-        return Parameters(task.fold, outcome.cuts, *fits, tables)
+        return Parameters(task.fold, outcome.cuts, fits.location, fits.scale, tables)
 
     def hazard(self, key: Key, task: Task, spells: Spells) -> Array:
         task = self._featured(task, spells.stop)

@@ -47,7 +47,7 @@ def _held_out(task: Task, weight: Array, stages: dict[str, Any], loss: Any) -> d
 
 def probability(key: Key, trainer: Trainer, label: Array) -> Array:
     xp, task = namespace(label), trainer.task
-    sign = xp.where(label, *np.float32([-1, 1]))
+    sign = xp.where(label, np.float32(-1), np.float32(1))
     finder = Finder(task) if trainer.after_terms else None
 
     def one_fold(key: Key, weight: Array, own: Array) -> tuple[Array, Any]:
@@ -112,9 +112,11 @@ def cdf(key: Key, trainer: Trainer, outcome: Outcome) -> Parameters:
         about = trained, losses, fitted
         return (final.heads[kept], linear.take(kept)), (final.scores, table, final.share, about)
 
-    (heads, linear), (scores, tables, share, about) = task.each_fold(key, one_fold, heavy=True)
+    (heads, (location, scale)), (scores, tables, share, about) = task.each_fold(
+        key, one_fold, heavy=True
+    )
     _report(task, finder, *about)
-    return Parameters(task.fold, outcome.cuts, *linear, tables, heads, scores, share)
+    return Parameters(task.fold, outcome.cuts, location, scale, tables, heads, scores, share)
 
 
 def hazard(key: Key, trainer: Trainer, spells: Spells) -> Array:

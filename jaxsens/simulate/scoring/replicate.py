@@ -107,7 +107,8 @@ class Replication:
         """The true nuisances, for both samples."""
         data = as_data(self.data)
         parts = [part for part in (data.x, data.target_x) if part is not None]
-        return self.law(namespace(parts).concatenate(parts), thresholds)
+        x = namespace(parts).concatenate(parts)
+        return jax.tree.map(namespace(x).asarray, self.law(x, thresholds))
 
     def _frontier(self, asked: Asked, tables: Any) -> Results:
         assert self.sweep.frontier is not None and self.truth is not None

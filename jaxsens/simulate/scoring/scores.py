@@ -75,6 +75,7 @@ def _edge(kappa: Array, gammas: Array, lams: Array) -> tuple[Array, Array]:
     return points, jnp.append(real, ~real.any())
 
 
+@jax.jit
 def frontier_scores(
     kappa: Array, low: Array, high: Array, truth: Array, gammas: Array, lams: Array
 ) -> dict[str, Array]:
