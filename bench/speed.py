@@ -10,15 +10,17 @@ comes from git.
 import argparse
 import importlib
 import os
+import subprocess
 import sys
 
-from workloads import analyses, kernels, questions, sweeps
+from workloads import analyses, kernels, questions, roofline, sweeps
 from workloads.timing import run_part
 
 WORKLOADS = {
     name: getattr(module, name)
     for module, names in (
         (kernels, "grid wide band steps"),
+        (roofline, "roofline"),
         (questions, "refits dense largest"),
         (analyses, "pension pension_mean startup report censored reading"),
         (sweeps, "replications starts resampling"),
@@ -40,9 +42,15 @@ def main():
     parser.add_argument("--races", default="3", help="how often to repeat whole processes")
     args = parser.parse_args()
     os.environ.update(RELEASE=args.release, RACES=args.races)
+    folder, failed = os.path.abspath(args.data) if args.data else "", []
     for name in args.workloads or WORKLOADS:
-        folder = os.path.abspath(args.data) if args.data else ""
-        print(name, run_part(workload, name, folder)[1], sep="\n", flush=True)
+        try:
+            print(name, run_part(workload, name, folder)[1], sep="\n", flush=True)
+        except subprocess.CalledProcessError as error:
+            print(name, error.stdout, sep="\n", flush=True)
+            failed.append(name)
+    if failed:
+        sys.exit(f"These failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

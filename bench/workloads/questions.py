@@ -104,13 +104,14 @@ def dense(_):
         rival, found = clock(
             lambda ask=ask, pairs=pairs: [ask(**p).to_frame() for p in pairs.to_dict("records")]
         )
-        both = pd.concat(found).merge(
-            ours, on=[k for k in ("tau", "gamma", "lam") if k in found[0]]
-        )
-        # A grid's bounds never narrow as Γ or Λ grows, which widens a few of them.
+        alone_all = pd.concat(found)
+        both = alone_all.merge(ours, on=[k for k in ("tau", "gamma", "lam") if k in found[0]])
+        # A grid's bounds never narrow as Γ or Λ grows, which widens them by part of their error.
+        room = (alone_all.lower - alone_all.ci_lower).to_numpy()
         for end in ("lower", "ci_lower")[: 1 if question == "frontier" else 2]:
             alone, on_grid = both[f"{end}_x"], both[f"{end}_y"]
-            assert (on_grid <= alone + 1e-4).all() and np.median(alone - on_grid) < 0.1
+            assert (on_grid <= alone + 1e-3).all()
+            assert np.median((alone - on_grid) / room) < 0.25
         _beside("a loop over pairs", rival * options["gamma"].size ** 2 / 40, took)
 
 

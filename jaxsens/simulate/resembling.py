@@ -67,19 +67,21 @@ class _Law:
         sample, (self.cuts, cdf, chances, censored) = study.sample, study.nuisances
         self.codes, first, which = np.unique(_code(sample.x[rows], np), True, True)
         self.x, self.which = sample.x[rows[first]], which
-        every = rows[:, None] * (study.repeated.size // sample.size)
+        every = rows * (study.repeated.size // sample.size)
 
         def averaged(values: np.ndarray) -> np.ndarray:
             total = np.zeros((first.size, *values.shape[:-1]))
-            np.add.at(total, which, np.moveaxis(values[..., every[:, 0]], -1, 0))
+            np.add.at(total, which, np.moveaxis(values, -1, 0))
             return (total.T / np.bincount(which)).T.astype(np.float32)
 
-        self.cdf = np.maximum.accumulate(averaged(whole_table(cdf)), -1)
-        arms = averaged(chances.propensity)
+        self.cdf = np.maximum.accumulate(averaged(whole_table(cdf, every)), -1)
+        arms = averaged(chances.propensity[:, every])
         self.e = (arms[:, 1] / arms.sum(1)).clip(1e-4, 1 - 1e-4)
-        self.response = None if chances.response is None else averaged(chances.response)
+        self.response = None if chances.response is None else averaged(chances.response[every])
         self.competing = (
-            averaged(censored.competing) if censored and sample.competing is not None else None
+            averaged(censored.competing[:, every])
+            if censored and sample.competing is not None
+            else None
         )
         # Between two thresholds, outcomes are those that the study saw there.
         seen = np.sort(sample.outcome[outcome_rows(sample, study.horizon)])

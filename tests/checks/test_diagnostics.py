@@ -135,9 +135,8 @@ def test_results_print_plot_and_cannot_change():
         with pytest.raises(dataclasses.FrozenInstanceError):
             result.warnings = ()
     ax = results[0].plot()
-    drawn = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) == 3]
-    frame = results[0].to_frame().query("gamma == 2 and lam == 1.5")
-    assert all(any(np.array_equal(frame[c], y) for y in drawn) for c in ("lower", "ci_upper"))
+    drawn = np.concatenate([line.get_ydata() for line in ax.lines])
+    assert np.isin(results[0].to_frame()[["lower", "upper", "ci_lower", "ci_upper"]], drawn).all()
 
 
 def test_a_rare_strong_covariate_gets_a_benchmark_that_covers_leaving_it_out():
