@@ -28,6 +28,8 @@ from jaxsens import engine, kernels
 from jaxsens.runtime import programs
 from jaxsens_kernels import hardware
 from steps import shapes
+from workloads.questions import fitted
+from workloads.timing import even
 
 H100 = """
 gpu_device_info {
@@ -65,6 +67,13 @@ def many(key):
     return jax.vmap(partial(effects, n=500, learner="linear"))(jax.random.split(key, 256))
 
 
+def on_nhefs(question, size, *about):
+    """A question to a fitted model, on a square grid."""
+    grid = tuple(even(size).values())
+    model = jax.tree.map(np.asarray, fitted("linear").model)
+    return lambda key, model: question(key, model, *about, *grid), jax.random.key(0), model
+
+
 PROGRAMS = {
     "grid": lambda: (kernels.one_step, *shapes(1009, 413)),
     "million": lambda: (kernels.one_step, *shapes(500_000, 500_000)),
@@ -72,6 +81,10 @@ PROGRAMS = {
     "bootstrap": lambda: (partial(effects, method="bootstrap"), jax.random.key(0)),
     "frontier": lambda: (frontier, jax.random.key(0)),
     "many": lambda: (many, jax.random.key(0)),
+    "quantile_limits": partial(on_nhefs, engine.qte, 51, [0.5]),
+    "mean_limits": partial(on_nhefs, engine.ate, 21),
+    "quantile_frontier": partial(on_nhefs, engine.frontier, 501, 0.5),
+    "mean_frontier": partial(on_nhefs, engine.frontier, 201, "ate"),
 }
 
 

@@ -11,6 +11,7 @@ from ..runtime.arrays import (
     argsort,
     cummax,
     namespace,
+    places_among,
     segment_max,
     segment_sum,
     set_at,
@@ -43,7 +44,7 @@ class Between(NamedTuple):
     def locate(self, arm: Array, place: Array, share: Array) -> Array:
         """The outcome that has this share of the arm's people in a place at or below it."""
         level = self.start[arm, place] + share.clip(1e-4, 1 - 1e-4) * self.mass(arm, place)
-        found = namespace(self, share).searchsorted(self.total, level - 1e-12)
+        found = places_among(self.total, level - 1e-12)
         return self.outcome[(found - arm * self.outcome.size).clip(0, self.outcome.size - 1)]
 
 

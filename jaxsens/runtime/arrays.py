@@ -205,6 +205,13 @@ def sort(values: Array) -> Array:
     return namespace(values).sort(values)
 
 
+def places_among(rising: Array, values: Array) -> Array:
+    """`searchsorted`, with no loop on an accelerator, which would wait at each halving."""
+    if traced(rising, values) and hardware.accelerated():
+        return jnp.searchsorted(rising, values, method="scan_unrolled")
+    return namespace(rising, values).searchsorted(rising, values)
+
+
 def greatest(values: Array, count: int) -> Array:
     """The places of the `count` greatest values, or of all; the greatest first."""
     count = min(count, values.size)

@@ -173,5 +173,5 @@ def grid_totals(
         return _binned_sums(process, 0 * point + arm, at.take(point), factor, gammas, lams)
 
     tasks = xp.repeat(xp.arange(2), runs), xp.tile(place, (2, 1))
-    found = each(one, tasks, batched=hardware.accelerated() and 2 * count <= most)
+    found = each(one, tasks, batched=False)
     return found.reshape(2, runs, 2, -1).sum(1)
