@@ -173,5 +173,8 @@ def grid_totals(
         return _binned_sums(process, 0 * point + arm, at.take(point), factor, gammas, lams)
 
     tasks = xp.repeat(xp.arange(2), runs), xp.tile(place, (2, 1))
-    found = each(one, tasks, batched=False)
+    if runs == 1 and hardware.accelerated():  # A loop would wait between the arms.
+        found = xp.stack([one(own) for own in zip(*tasks, strict=True)])
+    else:
+        found = each(one, tasks, batched=False)
     return found.reshape(2, runs, 2, -1).sum(1)
