@@ -111,7 +111,7 @@ def dense(_):
         for end in ("lower", "ci_lower")[: 1 if question == "frontier" else 2]:
             alone, on_grid = both[f"{end}_x"], both[f"{end}_y"]
             assert (on_grid <= alone + 1e-3).all()
-            assert np.median((alone - on_grid) / room) < 0.25
+            assert ((alone - on_grid) / room)[np.isfinite(room)].median() < 0.25
         _beside("a loop over pairs", rival * options["gamma"].size ** 2 / 40, took)
 
 

@@ -75,10 +75,7 @@ def whole_process(*arguments, cache=None, released=False):
         settings.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package is byte-compiled.
         if released:
             code = release().name
-            settings |= {
-                "PYTHONPATH": f"{code}{os.pathsep}{code}/kernels",
-                "JAX_COMPILATION_CACHE_DIR": cache or scratch,
-            }
+            settings["PYTHONPATH"] = f"{code}{os.pathsep}{code}/kernels"
         start = time.perf_counter()
         done = subprocess.run(
             [sys.executable, *arguments],

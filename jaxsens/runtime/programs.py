@@ -42,6 +42,11 @@ _PROFILES: dict[str, dict[str, Any]] = {
     # A whole analysis, or the user's design.
     "sweep": dict(_LOOPS),
 }
+# Only for small programs of fixed shapes. With these, a large one has taken all memory to compile.
+_PROFILES |= {
+    f"{name} and wide": _PROFILES[name] | {"xla_cpu_prefer_vector_width": 512}
+    for name in ("large", "hot")
+}
 _SETTINGS = (
     "jax_enable_x64",
     "jax_default_matmul_precision",

@@ -27,7 +27,7 @@ _MANY_LAMS, _FEW_GAMMAS = 128, 8  # Past so many Λ, only so few Γ keep the bin
 _FEW_PAIRS = 36  # For each call; fewer are quicker one by one, or too few to repay compiling.
 
 
-@program("hot")
+@program("hot and wide")
 def _binned(
     table: Array,
     inputs: Any,

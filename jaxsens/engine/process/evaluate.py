@@ -89,14 +89,14 @@ def _parts(table: Array, inputs: Any, points: Array, product: bool) -> tuple[Arr
     return level + propensity_residual, residual, weight
 
 
-@program()
+@program("large and wide")
 def _sums(table: Array, inputs: Any, points: Array, *, product: bool) -> Array:
     rest, residual, weight = _parts(table, inputs, points, product)
     # Reading the CDFs last stops XLA from writing over them, in a loop that would not vectorise.
     return row_sums(rest + residual * weight) + 0 * inputs[0][:, 0]
 
 
-@program()
+@program("large and wide")
 def _scores(table: Array, inputs: Any, points: Array, *, product: bool) -> Array:
     return tuple(part.astype(jnp.float32) for part in _parts(table, inputs, points, product)[:2])
 

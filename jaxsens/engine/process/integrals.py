@@ -58,7 +58,7 @@ def _read(values: Array, place: Array) -> Array:
     return flat.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-@program("hot")
+@program("hot and wide")
 def _scores(totals: Totals, variants: Array, *, product: bool) -> tuple[Array, Array]:
     """[arm, rows, variants] twice, as `evaluate.by_group` takes them."""
     (side, gamma, lam), rows = variants, Table(*totals.table[..., None])
