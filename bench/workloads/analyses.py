@@ -204,10 +204,12 @@ def report(folder):
             [whole_process(*line, cache=kept, released=kept == old) for kept in (new, old)]
             for _ in range(1 + int(os.environ["RACES"]))
         ]
-    ours, theirs = (json.loads(text)["qte"] for _, text in runs[-1])
-    assert all(
-        b["ci_lower"] <= a["lower"] <= b["ci_upper"] for a, b in zip(ours, theirs, strict=True)
-    )
+    import pandas as pd
+
+    ours, theirs = (pd.DataFrame(json.loads(text)["qte"]) for _, text in runs[-1])
+    # JSON has null for an infinite limit.
+    low, high = (theirs[name].astype(float) for name in ("ci_lower", "ci_upper"))
+    assert not ((ours.lower < low) | (ours.lower > high)).any()
     times = np.array([[took for took, _ in run] for run in runs])
     for name, (first, *later) in zip(("ours", "the release"), times.T, strict=True):
         print(f"  {name}: {first:.1f} s, then {np.round(later, 1)} s")
