@@ -26,7 +26,8 @@ from .learners.mlp import MLP, Auto
 from .learners.regression import mean
 
 _MOST_SPLITS, _SMALL, _NARROW = 10, 1950, 24  # Then rows, and covariates.
-TABLE_VALUES = 1 << 26  # Rows × thresholds, past which CDFs may be kept as their parameters.
+# Rows × thresholds, past which CDFs may be kept as their parameters. A table is quicker to read.
+TABLE_VALUES = 1 << 28
 
 
 @dataclass(frozen=True, kw_only=True)
