@@ -1,12 +1,15 @@
 """How many rows a study needs.
 
 Few sizes are simulated. From each, the estimates' errors and the limits'
-widths are scaled by √n to say which size to try next, and to read the answer off the nearest.
+widths are scaled by √n to say which size to try next, and to read off the answer where no
+two of them enclose it.
 """
 
 import os
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +27,7 @@ from .scoring.summary import by_cell
 # Of the first size, so that whole clusters and even splits stay whole.
 _LADDER = np.sort(np.outer([1, 1.5], 2.0 ** np.arange(-4, 14)).ravel())
 _FACTORS = np.geomspace(1 / 16, 1024, 400)
-_NEAR, _FURTHEST_STEP, _LEAST_ROWS = 1.3, 16, 40
+_NEAR, _CLOSE, _FURTHEST_STEP, _LEAST_ROWS = 1.3, 2.1, 16, 40
 
 
 class Trial(NamedTuple):
@@ -108,6 +111,20 @@ def _nearest(trials: list[Trial], power: float) -> Trial:
     )
 
 
+def rows_needed(trials: list[Trial], power: float) -> float:
+    """Between two close sizes whose powers enclose it; else scaled from the nearest.
+
+    In a small study widths grow faster than √n says, so scaling down would promise too much.
+    """
+    ordered, probit = sorted(trials, key=lambda trial: trial.size), NormalDist().inv_cdf
+    for small, large in reversed(list(pairwise(ordered))):
+        low, high = small.scores["power"], large.scores["power"]
+        if 0 < low < power <= high < 1 and large.size <= _CLOSE * small.size:
+            roots = np.sqrt([small.size, large.size])
+            return float(np.interp(probit(power), [probit(low), probit(high)], roots) ** 2)
+    return _nearest(trials, power).needed(power)
+
+
 def _next_size(trials: list[Trial], power: float, ladder: np.ndarray) -> int | None:
     trial = _nearest(trials, power)
     needed = trial.needed(power)
@@ -150,7 +167,7 @@ def make_plan(sweep: Sweep, power: float, most: int, folder: Path | None) -> Pla
     rows = []
     for row, own in trials.items():
         trial = _nearest(own, power)
-        needed = trial.needed(power)
+        needed = rows_needed(own, power)
         needed = np.inf if needed > most or trial.hopeless() else np.ceil(needed)
         names = dict(zip((*(sweep.grid or ()), "method", "gamma", "lam"), row, strict=True))
         answer = {"n_source": needed, "n_target": np.ceil(needed * target / first)}

@@ -19,6 +19,7 @@ from helpers import analyse, coin, command, table
 from jaxsens import engine, simulate
 from jaxsens.nuisance import crossfit
 from jaxsens.runtime.arrays import dense_codes
+from jaxsens.simulate import planning
 from jaxsens.simulate.running import drawing, steps
 from jaxsens.simulate.scoring.oracle import oracle
 
@@ -202,6 +203,16 @@ def test_sample_size_matches_the_formula():
     needed = (2 * 2.8016 / np.array([0.5, 0.2])) ** 2
     assert (abs(found.n_source[:2] - needed) < 3 * found.n_source_se[:2]).all()
     assert (found.n_source_se[:2] < 0.12 * needed).all() and found.n_source[2] == np.inf
+
+
+def test_sizes_that_enclose_the_power_are_interpolated():
+    def trial(size):
+        """Its own scaling would ask for next to no rows."""
+        power = stats.norm.cdf(0.25 * size**0.5 - 1.96)
+        return planning.Trial(size, np.ones((9, 2, 1)), np.zeros((9, 2, 1)), {"power": power})
+
+    found = planning.rows_needed([trial(size) for size in (188, 94, 141)], 0.8)
+    assert found == pytest.approx((2.8016 / 0.25) ** 2, rel=1e-3)
 
 
 def pilot(**options):
