@@ -13,7 +13,7 @@ from ..data.labels import Column
 from ..data.sample import Sample
 from ..runtime import random
 from ..runtime.arrays import Array, argsort, matmul, namespace, segment_sum
-from ..runtime.blocks import THREADED_ROWS, by_fold, tabulate, with_weight
+from ..runtime.blocks import THREADED_ROWS, by_fold, with_weight
 from ..runtime.control import each, maybe
 from ..runtime.random import Key
 from .spells import Spells
@@ -128,10 +128,6 @@ class Task:
         batched = hardware.accelerated() and self.rows * max(self.x.shape[1], 64) <= _BATCHED_VALUES
         threads = (heavy or self.rows > THREADED_ROWS) and self.rows <= _ROOMY_ROWS
         return by_fold(one, self.fold, self.folds, self.x, batched, threads)
-
-    def tabulate(self, predict: Callable[[slice], Array], count: int) -> Array:
-        """[2, count, n] from `predict(rows)`."""
-        return tabulate(predict, (2, count, self.fold.size), self.x)
 
 
 class Outcome(NamedTuple):

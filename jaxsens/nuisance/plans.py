@@ -91,8 +91,7 @@ def in_words(plan: Plan | None) -> str:
         return "supplied predictions"
     described = map(describe, plan.learners)
     names = [str(found.get("name", found["kind"])) for found in described]
-    roles = ("cdf", "propensity", "density_ratio", "censoring")
-    each = ", ".join(f"{role}={name}" for role, name in zip(roles, names, strict=True))
+    each = ", ".join(f"{role}={name}" for role, name in zip(NUISANCES, names, strict=True))
     return each if len(set(names)) > 1 else names[0]
 
 

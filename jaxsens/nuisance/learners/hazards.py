@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.arrays import Array, namespace
+from ...runtime.blocks import tabulate
 from ...runtime.control import each, loop
 from ...runtime.random import Key
 from ..folds import Task
@@ -55,4 +56,4 @@ def fit_hazards(
         risk = xp.exp(xp.moveaxis(log_risk[rows], 0, -1))
         return -xp.expm1(-baseline[..., task.fold[rows]] * risk[:, spells.period])
 
-    return task.tabulate(predict, spells.period.size), others
+    return tabulate(predict, (2, spells.period.size, task.fold.size), task.x), others
